@@ -1,0 +1,106 @@
+//! Rows with their responses, weights and offsets.
+
+use std::borrow::Cow;
+
+use ndarray::{ArrayView, AsArray, Dimension, Ix1};
+
+use super::Matrix;
+use crate::error::{ensure, finite, first_where};
+use crate::{Error, Result};
+
+/// What a generalised linear model is fitted to. Contiguous arrays are borrowed.
+///
+/// The values of `X` are checked by whatever first reads them, which saves a pass.
+#[derive(Clone)]
+pub struct Dataset<'a> {
+    pub(crate) x: Matrix<'a>,
+    pub(crate) y: Cow<'a, [f64]>,
+    pub(crate) weights: Option<Cow<'a, [f64]>>,
+    /// Row-major, with a column for each output.
+    pub(crate) offset: Option<Cow<'a, [f64]>>,
+}
+
+fn contiguous<D: Dimension>(view: ArrayView<'_, f64, D>) -> Cow<'_, [f64]> {
+    view.to_slice().map_or_else(|| view.iter().copied().collect(), Cow::Borrowed)
+}
+
+impl<'a> Dataset<'a> {
+    /// The rows `x` with responses `y`. Classes are coded 0, 1, 2 and so on.
+    pub fn new(x: impl Into<Matrix<'a>>, y: impl AsArray<'a, f64, Ix1>) -> Result<Self> {
+        let data = Self { x: x.into(), y: contiguous(y.into()), weights: None, offset: None };
+        data.x.check_shape("X")?;
+        data.check_length("y", data.y.len())?;
+        finite("y", &data.y)?;
+        Ok(data)
+    }
+
+    /// Weights that count as repeated rows. None may be negative.
+    pub fn sample_weight(mut self, weights: impl AsArray<'a, f64, Ix1>) -> Result<Self> {
+        let weights = contiguous(weights.into());
+        self.check_length("sample_weight", weights.len())?;
+        finite("sample_weight", &weights)?;
+        if let Some(i) = first_where(&weights, |w| w < 0.0) {
+            let reason = format!("is negative at row {i} ({}); use 0 to drop a row", weights[i]);
+            return Err(Error::invalid("sample_weight", reason));
+        }
+        self.weights = Some(weights);
+        Ok(self)
+    }
+
+    /// A known term of each row's margin: a vector, or for softmax a column for each class.
+    pub fn offset<D: Dimension>(mut self, offset: impl AsArray<'a, f64, D>) -> Result<Self> {
+        let view: ArrayView<f64, D> = offset.into();
+        let dimensions = view.ndim();
+        ensure!(
+            matches!(dimensions, 1 | 2),
+            "offset",
+            "has {dimensions} dimensions; it needs one, or two for softmax"
+        );
+        self.check_length("offset", view.shape()[0])?;
+        let offset = contiguous(view);
+        if let Some(at) = first_where(&offset, |v| !v.is_finite()) {
+            let columns = offset.len() / self.len();
+            let (row, column) = (at / columns, (dimensions == 2).then_some(at % columns));
+            return Err(Error::NotFinite { argument: "offset", row, column, value: offset[at] });
+        }
+        self.offset = Some(offset);
+        Ok(self)
+    }
+
+    fn check_length(&self, argument: &'static str, len: usize) -> Result<()> {
+        let rows = self.len();
+        ensure!(len == rows, argument, "has {len} rows but X has {rows}; give one for each row");
+        Ok(())
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.x.nrows()
+    }
+
+    #[inline(always)]
+    pub(crate) fn weight(&self, i: usize) -> f64 {
+        self.weights.as_ref().map_or(1.0, |weights| weights[i])
+    }
+
+    /// The offset of row `i` for output `k` of `outputs`.
+    #[inline(always)]
+    pub(crate) fn offset_at(&self, i: usize, k: usize, outputs: usize) -> f64 {
+        self.offset.as_ref().map_or(0.0, |offset| offset[i * outputs + k])
+    }
+
+    /// The offset's columns; 1 if there is none.
+    pub(crate) fn offset_columns(&self) -> usize {
+        self.offset.as_ref().map_or(1, |offset| offset.len() / self.len())
+    }
+
+    pub(crate) fn total_weight(&self) -> f64 {
+        self.weights.as_ref().map_or(self.len() as f64, |weights| weights.iter().sum())
+    }
+}
+
+/// A fit needs some weight, and a finite amount.
+pub(crate) fn check_total_weight(total: f64) -> Result<()> {
+    ensure!(total > 0.0, "sample_weight", "is zero for every row; give some row a positive weight");
+    ensure!(total.is_finite(), "sample_weight", "has a sum that overflows; rescale it");
+    Ok(())
+}

@@ -1,0 +1,162 @@
+//! Reading dense storage into tiles.
+
+use std::ops::Range;
+
+use ndarray::{ArrayView2, ArrayView3, s};
+
+use super::matrix::Storage;
+use super::{Frame, Real, Tile};
+use crate::Result;
+use crate::error::ensure;
+use crate::kernels::dense::{Ahead, standardise};
+use crate::kernels::{dispatch, prefetch};
+
+impl<T: Real> Storage for ArrayView2<'_, T> {
+    fn load(&self, runs: &[Range<usize>], frame: &Frame, tile: &mut Tile) -> Result<()> {
+        let d = self.ncols();
+        if let Some(all) = self.to_slice() {
+            let cells = |run: &Range<usize>| &all[run.start * d..run.end * d];
+            if let [run] = runs {
+                let next = run.end..self.nrows().min(run.end + run.len());
+                tile.ahead = Ahead::of(cells(&next));
+            } else {
+                runs.iter().for_each(|run| prefetch(cells(run)));
+            }
+            dispatch!(|_simd| for run in runs {
+                load_contiguous(cells(run), d, frame, tile);
+            });
+        } else if let Some(all) = self.t().to_slice() {
+            for run in runs {
+                load_columns(all, self.nrows(), run.clone(), frame, tile);
+            }
+        } else {
+            for i in runs.iter().cloned().flatten() {
+                load_row(self.row(i).iter().map(|&x| x.into()), frame, tile);
+            }
+        }
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn load_contiguous<T: Real>(cells: &[T], d: usize, frame: &Frame, tile: &mut Tile) {
+    let (stride, first) = (tile.stride(), frame.first());
+    let out = tile.append_dense(cells.len() / d).chunks_exact_mut(stride);
+    if frame.is_identity() {
+        for (row, out) in cells.chunks_exact(d).zip(out) {
+            for (out, &x) in out[first..].iter_mut().zip(row) {
+                *out = x.into();
+            }
+        }
+    } else {
+        for (row, out) in cells.chunks_exact(d).zip(out) {
+            standardise(row, &frame.centre, &frame.factor, &mut out[first..]);
+        }
+    }
+}
+
+/// Reads from column-major storage of `n` rows.
+fn load_columns<T: Real>(all: &[T], n: usize, run: Range<usize>, frame: &Frame, tile: &mut Tile) {
+    let stride = tile.stride();
+    let out = tile.append_dense(run.len());
+    for (j, column) in all.chunks_exact(n).enumerate() {
+        if run.len() > 1 {
+            prefetch(&column[run.end..n.min(run.end + run.len())]);
+        }
+        let (centre, factor) = frame.map(j);
+        for (row, &x) in out.chunks_exact_mut(stride).zip(&column[run.clone()]) {
+            row[frame.first() + j] = (x.into() - centre) * factor;
+        }
+    }
+}
+
+fn load_row(values: impl Iterator<Item = f64>, frame: &Frame, tile: &mut Tile) {
+    let out = &mut tile.append_dense(1)[frame.first()..];
+    for (j, (out, x)) in out.iter_mut().zip(values).enumerate() {
+        let (centre, factor) = frame.map(j);
+        *out = (x - centre) * factor;
+    }
+}
+
+/// The kind of number that an element's bytes hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Element {
+    /// An IEEE float of 2, 4 or 8 bytes.
+    Float,
+    /// A two's-complement integer of 1, 2, 4 or 8 bytes.
+    Signed,
+    /// An unsigned integer, or a boolean, of 1, 2, 4 or 8 bytes.
+    Unsigned,
+}
+
+/// How the bytes of an element are to be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    /// Least significant byte first.
+    LittleEndian(Element),
+    /// Most significant byte first.
+    BigEndian(Element),
+}
+
+pub(super) struct Encoded<'a> {
+    bytes: ArrayView3<'a, u8>,
+    encoding: Encoding,
+}
+
+impl<'a> Encoded<'a> {
+    pub(super) fn new(bytes: ArrayView3<'a, u8>, encoding: Encoding) -> Result<Self> {
+        let (Encoding::LittleEndian(element) | Encoding::BigEndian(element)) = encoding;
+        let size = bytes.dim().2;
+        ensure!(
+            matches!(size, 2 | 4 | 8) || size == 1 && element != Element::Float,
+            "X",
+            "has elements of {size} bytes, which cannot be read; convert it to f64"
+        );
+        Ok(Self { bytes, encoding })
+    }
+
+    fn load_sized<const N: usize>(&self, i: usize, frame: &Frame, tile: &mut Tile) {
+        let row = self.bytes.slice(s![i, .., ..]);
+        let decode = |bytes: [u8; N]| decode(bytes, self.encoding);
+        match row.to_slice() {
+            Some(bytes) => load_row(bytes.as_chunks().0.iter().map(|&b| decode(b)), frame, tile),
+            None => {
+                let element = |j| decode(std::array::from_fn(|byte| row[(j, byte)]));
+                load_row((0..row.nrows()).map(element), frame, tile);
+            }
+        }
+    }
+}
+
+impl Storage for Encoded<'_> {
+    fn load(&self, runs: &[Range<usize>], frame: &Frame, tile: &mut Tile) -> Result<()> {
+        for i in runs.iter().cloned().flatten() {
+            match self.bytes.dim().2 {
+                1 => self.load_sized::<1>(i, frame, tile),
+                2 => self.load_sized::<2>(i, frame, tile),
+                4 => self.load_sized::<4>(i, frame, tile),
+                _ => self.load_sized::<8>(i, frame, tile),
+            }
+        }
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn decode<const N: usize>(bytes: [u8; N], encoding: Encoding) -> f64 {
+    let mut wide = [0; 8];
+    wide[..N].copy_from_slice(&bytes);
+    let unused = 64 - 8 * N as u32;
+    let (bits, element) = match encoding {
+        Encoding::LittleEndian(element) => (u64::from_le_bytes(wide), element),
+        Encoding::BigEndian(element) => (u64::from_be_bytes(wide) >> unused, element),
+    };
+    match (element, N) {
+        (Element::Unsigned, _) => bits as f64,
+        (Element::Signed, _) => ((bits << unused) as i64 >> unused) as f64,
+        (Element::Float, 2) => half::f16::from_bits(bits as u16).to_f64(),
+        (Element::Float, 4) => f32::from_bits(bits as u32).into(),
+        (Element::Float, _) => f64::from_bits(bits),
+    }
+}

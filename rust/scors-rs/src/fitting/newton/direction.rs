@@ -1,0 +1,89 @@
+//! The three ways to find Newton's direction.
+
+use super::hessian::centre_classes;
+use super::{Newton, Step, lasso};
+use crate::kernels::vector::add_scaled;
+use crate::linalg::{conjugate_gradients, moved};
+use crate::objectives::glm::Query;
+use crate::{Control, Dataset, Penalty, Result};
+
+/// The most parameters for which a Hessian is stored: 32 MB, and a tenth of a second to factorise.
+pub(crate) const MAX_HESSIAN_DIM: usize = 2048;
+/// Above this many parameters, an L1 fit in memory works on a set of columns instead.
+const MAX_LASSO_HESSIAN_DIM: usize = 256;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Kind<'a> {
+    /// From a stored Hessian: by Cholesky, or with L1 by coordinate descent.
+    Hessian,
+    /// By conjugate gradients, with a pass for each product.
+    HessianFree,
+    /// For L1: by coordinate descent on the columns that are in the model or pressing to enter.
+    WorkingSet(&'a Dataset<'a>),
+}
+
+impl<'a> Kind<'a> {
+    /// `None` if there is no method: L1 on many parameters needs the rows in memory.
+    pub(crate) fn choose(
+        dim: usize,
+        penalty: Penalty,
+        local: Option<&'a Dataset<'a>>,
+    ) -> Option<Self> {
+        match (penalty.l1 > 0.0, local) {
+            (true, Some(data)) if dim > MAX_LASSO_HESSIAN_DIM => Some(Self::WorkingSet(data)),
+            _ if dim <= MAX_HESSIAN_DIM => Some(Self::Hessian),
+            (true, _) => None,
+            (false, _) => Some(Self::HessianFree),
+        }
+    }
+}
+
+impl Newton<'_> {
+    pub(super) fn direction(&mut self, control: &Control) -> Result<Step> {
+        let downhill: Vec<f64> = self.point.gradient.iter().map(|g| -g).collect();
+        let (delta, complete) = match (self.problem.kind, &self.hessian) {
+            (Kind::WorkingSet(data), _) => self.working_set_direction(data, control)?,
+            (_, Some(hessian)) if self.problem.penalty.has_lasso() => {
+                let mut model = lasso::Gram::new(&hessian.whole, &self.point.gradient);
+                let (theta, l1) = (&self.point.theta, &self.problem.penalty.l1);
+                (moved(&lasso::minimise(&mut model, theta, l1, 1e-6, control)?, -1.0, theta), true)
+            }
+            (_, Some(hessian)) => {
+                let factor = hessian.factor(&self.problem.setup.design);
+                (self.secants.solve(downhill, |v| factor.solve(&v)), true)
+            }
+            (_, None) => (self.truncated_direction(&downhill, control)?, true),
+        };
+        Ok(Step { gap: -0.5 * self.slope(&self.point.gradient, &delta), delta, complete })
+    }
+
+    /// How much an inner solve should shrink its own gap: more as the optimum nears.
+    pub(super) fn forcing(&self) -> f64 {
+        (self.last_gap / self.reference).abs().sqrt().clamp(1e-4, 0.03)
+    }
+
+    fn truncated_direction(&mut self, downhill: &[f64], control: &Control) -> Result<Vec<f64>> {
+        let design = &self.problem.setup.design;
+        let mut diagonal = moved(&self.point.rows.diagonal, 1.0, &self.problem.penalty.l2);
+        let damping = self.damping(&diagonal);
+        let added = moved(&damping, 1.0, &self.problem.penalty.l2);
+        add_scaled(1.0, &damping, &mut diagonal);
+        let inverse: Vec<f64> =
+            diagonal.iter().map(|&h| if h > 1e-300 { h.recip() } else { 0.0 }).collect();
+        let precondition = |v: &[f64]| {
+            let mut v = v.to_vec();
+            centre_classes(design, &mut v, design.frame.width());
+            v.iter_mut().zip(&inverse).for_each(|(v, inverse)| *v *= inverse);
+            centre_classes(design, &mut v, design.frame.width());
+            v
+        };
+        let (mut query, forcing): (Query, _) = (self.query(&self.point.theta), self.forcing());
+        let apply = |v: &[f64]| {
+            v.clone_into(&mut query.direction);
+            let mut image = (self.problem.source)(&query, control)?.gradient;
+            image.iter_mut().zip(&added).zip(v).for_each(|((image, added), v)| *image += added * v);
+            Ok(image)
+        };
+        conjugate_gradients(downhill, apply, precondition, forcing, 1000)
+    }
+}

@@ -1,0 +1,130 @@
+//! Measuring how far a stream's summary has drifted from the rows that it stands for.
+//!
+//! A thin, even sample of the summarised rows is kept, each with the margin at which it was
+//! summarised. Comparing their true slopes at the final estimate with the summary's gives the
+//! gradient that the summary is missing, and so the gap to the exact fit.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::data::Buffer;
+use crate::fitting::newton::Newton;
+use crate::kernels::Aligned;
+use crate::kernels::vector::{add_scaled, inner};
+use crate::linalg::moved;
+use crate::objectives::glm::{Design, Evaluated, Losses, curvature, newton_curvature};
+use crate::{Dataset, Result};
+
+/// The sample is halved when it reaches this many rows.
+const CAPACITY: usize = 768;
+/// Independent parts of the sample, whose agreement tells a real error from sampling noise.
+const GROUPS: usize = 8;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Audit {
+    rows: Buffer,
+    /// Row after row, a margin for each output.
+    margins: Vec<f64>,
+    /// One row in this many is kept, and the next is this many rows on.
+    spacing: u64,
+    wait: u64,
+}
+
+impl Audit {
+    pub(super) fn new(rows: Buffer) -> Self {
+        Self { rows, margins: Vec::new(), spacing: 8, wait: 0 }
+    }
+
+    /// Samples `rows`, which have been summarised at `theta` except for the sorted `deferred`.
+    pub(super) fn sample(
+        &mut self,
+        design: &Design,
+        theta: &[f64],
+        data: &Dataset,
+        rows: Range<usize>,
+        deferred: &[usize],
+    ) -> Result<()> {
+        let mut picked = Vec::new();
+        while self.wait < rows.len() as u64 {
+            let row = rows.start + self.wait as usize;
+            picked.extend(deferred.binary_search(&row).is_err().then_some(row..row + 1));
+            self.wait += self.spacing;
+        }
+        self.wait -= rows.len() as u64;
+        if picked.is_empty() {
+            return Ok(());
+        }
+        let (mut evaluated, outputs) = (Evaluated::new(design, data), design.family.outputs());
+        evaluated.load(design, data, &picked, &Aligned::padded(theta, design.frame.width()))?;
+        let margin = |at: usize| evaluated.margins[at % outputs * picked.len() + at / outputs];
+        self.margins.extend((0..outputs * picked.len()).map(margin));
+        self.rows.extend(data, picked.iter().map(|run| run.start))?;
+        while self.rows.len() >= CAPACITY {
+            self.rows = self.rows.select((0..self.rows.len()).step_by(2))?;
+            self.margins =
+                self.margins.chunks_exact(outputs).step_by(2).flatten().copied().collect();
+            self.spacing = (2 * self.spacing).min(1 << 60);
+        }
+        Ok(())
+    }
+
+    /// The estimated gap between `newton`'s answer and the exact fit. `rate` is that of a Hessian
+    /// that was sampled.
+    pub(super) fn harm(
+        &self,
+        design: &Design,
+        newton: &Newton,
+        rate: Option<f64>,
+        smoothing: f64,
+    ) -> Result<f64> {
+        let (data, family, width) = (self.rows.view()?, design.family, design.frame.width());
+        let Some(factor) = newton.factor().filter(|_| data.len() >= 4 * GROUPS) else {
+            return Ok(0.0);
+        };
+        let theta = Aligned::padded(newton.theta(), width);
+        let (mut sum, mut own, mut movement) = (vec![0.0; design.dim()], 0.0, [0.0; 2]);
+        let (mut now, mut then) = (Evaluated::new(design, &data), Losses::default());
+        for group in 0..GROUPS {
+            let runs: Vec<_> = (group..data.len()).step_by(GROUPS).map(|i| i..i + 1).collect();
+            now.load(design, &data, &runs, &theta)?;
+            let (n, outputs) = (runs.len(), family.outputs());
+            let old: Vec<f64> = (0..outputs * n)
+                .map(|at| self.margins[runs[at % n].start * outputs + at / n])
+                .collect();
+            family.evaluate(&old, &now.y, &mut then);
+            newton_curvature(family, smoothing, &old, &now.y, &mut then.curvature);
+            let (mut change, mut error) = (moved(&now.margins, -1.0, &old), vec![0.0; old.len()]);
+            curvature::multiply(
+                &now.weight,
+                &then.curvature,
+                &mut change,
+                &mut error,
+                &mut movement,
+            );
+            for (at, error) in error.iter_mut().enumerate() {
+                let actual = now.weight[at % n] * (now.losses.slope[at] - then.slope[at]);
+                *error = self.spacing as f64 * (actual - *error);
+            }
+            let mut missing = Aligned::zeros(theta.len());
+            now.tile.accumulate(&error, &mut missing);
+            let missing = missing.unpadded(width);
+            own += inner(&missing, &factor.solve(&missing));
+            add_scaled(1.0, &missing, &mut sum);
+        }
+        // Products between different groups carry no noise of their own.
+        let shared = inner(&sum, &factor.solve(&sum)) - own;
+        if !shared.is_finite() {
+            return Ok(f64::INFINITY);
+        }
+        let expansion = if shared > 2.5 * own { 0.5 * shared } else { 0.0 };
+        Ok(expansion + rate.map_or(0.0, |rate| 0.25 * self.spacing as f64 * movement[0] / rate))
+    }
+
+    pub(super) fn is_whole(&self, design: &Design) -> bool {
+        super::suits(&self.rows, design)
+            && self.margins.len() == self.rows.len() * design.family.outputs()
+            && (1..=1 << 60).contains(&self.spacing)
+            && self.wait <= 1 << 60
+    }
+}

@@ -1,0 +1,480 @@
+//! Streaming Newton for raw data.
+//!
+//! Each block is summarised at the current estimate, with its Hessian sampled by leverage, and
+//! joins a [`Quadratic`]. That is accurate for a row whose margin will not move much more. A row
+//! whose margin is still uncertain (a rare level, an outlier) is held back instead, and enters
+//! every solve with its true loss until the margin has settled.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::audit::Audit;
+use super::{LARGEST_VALUE, MAX_EXPONENT, first_block, suits};
+use crate::data::Buffer;
+use crate::fitting::exact::{self, Optimum};
+use crate::fitting::newton::{Goal, Kind, Newton, Problem, SAMPLING_RATE, Start};
+use crate::fitting::quadratic::Quadratic;
+use crate::fitting::setup::{Setup, spread_about};
+use crate::fitting::{Estimator, Fit};
+use crate::inference::Moments;
+use crate::kernels::Aligned;
+use crate::kernels::vector::inner;
+use crate::linalg::{Symmetric, moved};
+use crate::objectives::glm::{
+    Curvature, Design, Evaluated, Query, RowCost, Rows, SKETCH_VECTORS, Summary, Totals, curvature,
+    summarise,
+};
+use crate::sampling::mix;
+use crate::{Control, Covariance, Dataset, Family, Matrix, Result, Warning};
+
+/// A row is held while its margin's variance, on the margin's scale, is above this.
+const SETTLED_VARIANCE: f64 = 0.2;
+/// A block whose step moves its own margins by more than this mean square is solved again in full.
+const TRUSTED_MOVE: f64 = 0.1;
+/// Sketch vectors for judging held rows, which are few enough to be measured more closely.
+const FINE_SKETCH: usize = 15;
+/// Values of `X` in the largest block: 4 MB.
+const BLOCK_CELLS: usize = 1 << 19;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Tracker {
+    setup: Setup,
+    /// The minimum of `past`, the held rows, the penalty and the working ridge.
+    theta: Vec<f64>,
+    past: Quadratic,
+    /// The second matrix of a covariance, for the rows in `past`.
+    moment: Option<Symmetric>,
+    held: Buffer,
+    audit: Audit,
+    /// Of `past` and the held rows.
+    totals: Totals,
+    sketch: Vec<f64>,
+    rows: u64,
+    row_length: usize,
+    /// The null model's mean deviance.
+    null_rate: f64,
+}
+
+/// What is kept of a solve.
+struct Solved {
+    theta: Vec<f64>,
+    totals: Totals,
+    sketch: Vec<f64>,
+}
+
+impl Tracker {
+    fn empty(setup: Setup, kind: &Buffer, rows: u64, row_length: usize) -> Self {
+        let theta = setup.null_parameters();
+        let (moment, totals, sketch, null_rate) = Default::default();
+        let (past, held, audit) = (Quadratic::zero(&theta), kind.like(), Audit::new(kind.like()));
+        Self {
+            setup,
+            theta,
+            past,
+            moment,
+            held,
+            audit,
+            totals,
+            sketch,
+            rows,
+            row_length,
+            null_rate,
+        }
+    }
+
+    pub(super) fn start(
+        settings: &Estimator,
+        raw: &Design,
+        first: &Buffer,
+        control: &Control,
+    ) -> Result<Self> {
+        let data = first.view()?;
+        let setup = Setup::new(raw, &data, MAX_EXPONENT)?;
+        let mut tracker = Self::empty(setup, first, data.len() as u64, data.x.row_length());
+        let query = Query {
+            smoothing: Start::cold(&tracker.setup, 0).smoothing,
+            ..Query::at(&tracker.theta)
+        };
+        tracker.totals =
+            summarise(&tracker.setup.design, &data, Rows::all(&data), &query, control)?.totals;
+        tracker.null_rate = tracker.totals.deviance / tracker.totals.weight;
+        tracker.moment = settings
+            .covariance
+            .and_then(|kind| kind.second_matrix(raw.family))
+            .map(|_| Symmetric::zeros(raw.dim()));
+        tracker.held = first.clone();
+        tracker.setup.learn_spreads(&data)?;
+        if matches!(raw.family, Family::Huber { .. }) {
+            // From here on the margin's scale is that of the residuals, not of the responses.
+            let optimum = exact::optimum(
+                &tracker.setup,
+                &data,
+                settings.penalty,
+                None,
+                settings.limits(),
+                control,
+            )?;
+            let mut residuals = Vec::new();
+            tracker.visit(&data, &optimum.theta, |rows, i| {
+                residuals.push(rows.margins[i] - rows.y[i])
+            })?;
+            tracker.setup.response_spread = spread_about(0.0, &mut residuals);
+            tracker.theta = optimum.theta;
+        }
+        let solved = tracker.solve(settings, &tracker.past, control)?;
+        tracker.settle(settings, solved, control).map(|()| tracker)
+    }
+
+    pub(super) fn after_fit(
+        setup: Setup,
+        optimum: Optimum,
+        moments: Option<Moments>,
+        x: &Matrix,
+        kind: &Buffer,
+        rows: u64,
+    ) -> Self {
+        let mut tracker = Self::empty(setup, kind, rows, x.row_length());
+        tracker.past.absorb(&optimum.point.theta, &optimum.point.rows);
+        if let Some(moments) = moments {
+            tracker.past.totals.pearson = moments.pearson;
+            tracker.moment = moments.into_second_matrix(tracker.setup.design.family);
+        }
+        let totals = tracker.past.totals;
+        Self {
+            theta: optimum.theta,
+            totals,
+            null_rate: optimum.reference / totals.weight,
+            ..tracker
+        }
+    }
+
+    /// An eighth of the rows so far, within a bounded size that still pays for a factorisation.
+    pub(super) fn block_size(&self) -> usize {
+        let most = (BLOCK_CELLS / (self.row_length + 1)).min(1 << 15).max(4 * self.theta.len());
+        (self.rows / 8).clamp(256.min(most as u64), most as u64) as usize
+    }
+
+    fn cost(&self) -> RowCost {
+        RowCost::new(self.setup.design.family, self.row_length, self.held.is_sparse())
+    }
+
+    /// Least squares pays more for an exact Hessian, since that makes the order of rows irrelevant.
+    fn samples_hessian(&self) -> bool {
+        let (cost, gaussian) = (self.cost(), self.setup.design.family == Family::Gaussian);
+        cost.hessian > cost.gradient * if gaussian { 8.0 } else { 1.5 }
+    }
+
+    /// The leverage above which a row is held. A quadratic loss loses nothing by being summarised,
+    /// but a robust covariance needs the final residuals of the rows that weigh most in it.
+    fn holding_leverage(&self, settings: &Estimator) -> Option<f64> {
+        if settings.family == Family::Gaussian {
+            let mean_weight = self.totals.weight_squares / self.totals.weight;
+            return (settings.covariance == Some(Covariance::Robust)).then_some(0.01 / mean_weight);
+        }
+        Some(SETTLED_VARIANCE * self.setup.margin_scale().powi(2) / self.setup.unit(&self.totals))
+    }
+
+    /// With a threshold far below the residuals, too few rows have curvature to estimate it from.
+    fn smoothing(&self) -> f64 {
+        let Family::Huber { delta } = self.setup.design.family else { return 0.0 };
+        let width =
+            self.setup.response_spread * (self.theta.len() as f64 / self.rows as f64).cbrt();
+        (width - delta).max(0.0)
+    }
+
+    /// The query whose answer lets rows join `past`.
+    fn absorbing(&self, settings: &Estimator) -> Query {
+        let mean_leverage = self.theta.len() as f64 / self.totals.curvature;
+        let sampled = Curvature::Sampled {
+            rate: sampling_rate(settings),
+            mean_leverage,
+            seed: mix(settings.seed, self.rows),
+        };
+        let sampling = self.samples_hessian() && mean_leverage.is_finite();
+        Query {
+            curvature: if sampling { sampled } else { Curvature::Full },
+            sketch: self.sketch.clone(),
+            smoothing: self.smoothing(),
+            ..measuring(settings, &self.theta)
+        }
+    }
+
+    /// Takes the next block.
+    pub(super) fn take(
+        &mut self,
+        settings: &Estimator,
+        data: &Dataset,
+        rows: Range<usize>,
+        control: &Control,
+    ) -> Result<()> {
+        if self.sketch.is_empty() {
+            let solved = self.solve(settings, &self.past, control)?;
+            self.settle(settings, solved, control)?;
+        }
+        self.rows += rows.len() as u64;
+        let mut query =
+            Query { defer_above: self.holding_leverage(settings), ..self.absorbing(settings) };
+        if query.defer_above.is_none() && query.curvature == Curvature::Full {
+            query.sketch.clear();
+        }
+        let summary =
+            summarise(&self.setup.design, data, Rows::Range(rows.clone()), &query, control)?;
+        let held = self.held.len();
+        if summary.is_finite() {
+            self.hold(data, summary.deferred.iter().copied(), control)?;
+            let mut past = self.past.clone();
+            past.absorb(&self.theta, &summary);
+            let solved = self.solve(settings, &past, control)?;
+            if self.is_trusted(&summary, &solved.theta) {
+                self.past = past;
+                self.note(data, rows, &summary)?;
+                return self.settle(settings, solved, control);
+            }
+        }
+        self.held.truncate(held);
+        self.hold(data, rows, control)?;
+        let solved = self.solve(settings, &self.past, control)?;
+        self.settle(settings, solved, control)
+    }
+
+    fn hold(
+        &mut self,
+        data: &Dataset,
+        rows: impl Iterator<Item = usize>,
+        control: &Control,
+    ) -> Result<()> {
+        let cells = self.held.cells();
+        self.held.extend(data, rows)?;
+        if !self.held.is_within(cells, LARGEST_VALUE) {
+            data.x.check_magnitude("X", LARGEST_VALUE, control)?;
+        }
+        if self.held.cells() > cells {
+            self.setup.learn_spreads(&self.held.view()?)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_trusted(&self, block: &Summary, next: &[f64]) -> bool {
+        let step = moved(next, -1.0, &self.theta);
+        let movement =
+            block.hessian.as_ref().map_or(0.0, |hessian| inner(&step, &hessian.apply(&step)));
+        self.setup.design.family == Family::Gaussian
+            || movement <= TRUSTED_MOVE * self.setup.margin_scale().powi(2) * block.totals.curvature
+    }
+
+    /// Keeps what the covariance and the audit need of rows that have just joined `past`.
+    fn note(&mut self, data: &Dataset, rows: Range<usize>, summary: &Summary) -> Result<()> {
+        self.moment.iter_mut().zip(&summary.moments).for_each(|(sum, part)| sum.add(1.0, part));
+        if self.setup.design.family == Family::Gaussian && !self.samples_hessian() {
+            return Ok(());
+        }
+        self.audit.sample(&self.setup.design, &self.theta, data, rows, &summary.deferred)
+    }
+
+    /// Newton's method on `rows` and `past`, from the current estimate.
+    fn newton<T>(
+        &self,
+        settings: &Estimator,
+        (past, rows): (&Quadratic, &Dataset),
+        exact: bool,
+        control: &Control,
+        finish: impl FnOnce(Newton) -> Result<T>,
+    ) -> Result<T> {
+        let (setup, weight) = (&self.setup, past.totals.weight + rows.total_weight());
+        let mut source = |query: &Query, control: &Control| {
+            summarise(&setup.design, rows, Rows::all(rows), query, control)
+        };
+        let (penalty, goal) = match exact {
+            true => (
+                setup.regulariser(settings.penalty, weight),
+                Goal::exact(settings.limits().tol, &setup.design, f64::INFINITY),
+            ),
+            false => (
+                setup.working_regulariser(settings.penalty, weight, &self.totals),
+                Goal::Rough(0.1 * setup.unit(&self.totals)),
+            ),
+        };
+        let (count, cost, prior) = (rows.len() as f64, self.cost(), Some(past));
+        let problem = Problem {
+            setup,
+            source: &mut source,
+            rows: count,
+            cost,
+            prior,
+            penalty,
+            kind: Kind::Hessian,
+        };
+        let start = Start {
+            theta: self.theta.clone(),
+            reference: self.null_rate * weight,
+            sketch: self.sketch.clone(),
+            smoothing: Start::cold(setup, 0).smoothing
+                * (self.theta.len() as f64 / self.rows as f64).sqrt(),
+            seed: mix(settings.seed, !self.rows),
+            ..Start::default()
+        };
+        finish(Newton::new(problem, start, goal, control)?)
+    }
+
+    fn solve(&self, settings: &Estimator, past: &Quadratic, control: &Control) -> Result<Solved> {
+        self.newton(settings, (past, &self.held.view()?), false, control, |mut newton| {
+            newton.run(50, None, control)?;
+            let seed = mix(settings.seed, self.rows);
+            let count = if self.held.len() == 0 { SKETCH_VECTORS } else { FINE_SKETCH };
+            Ok(Solved {
+                theta: newton.theta().to_vec(),
+                totals: newton.totals(),
+                sketch: newton.sketch(count, seed),
+            })
+        })
+    }
+
+    /// Moves to a new estimate, and lets go of the held rows that have settled or do not fit.
+    fn settle(&mut self, settings: &Estimator, solved: Solved, control: &Control) -> Result<()> {
+        let Solved { theta, totals, sketch } = solved;
+        let coarse = &sketch[..SKETCH_VECTORS * theta.len()];
+        let scale = (sketch.len() as f64 / coarse.len() as f64).sqrt();
+        (self.sketch, self.theta, self.totals) =
+            (coarse.iter().map(|s| scale * s).collect(), theta, totals);
+        if self.held.len() == 0 {
+            return Ok(());
+        }
+        let (keep, release) = self.divide_held(settings, &sketch)?;
+        if release.is_empty() {
+            return Ok(());
+        }
+        let released = self.held.select(release.into_iter())?;
+        let data = released.view()?;
+        let query = Query { sketch, ..self.absorbing(settings) };
+        let summary = summarise(&self.setup.design, &data, Rows::all(&data), &query, control)?;
+        if !summary.is_finite() {
+            return Err(crate::Error::overflow());
+        }
+        self.past.absorb(&self.theta, &summary);
+        self.note(&data, 0..data.len(), &summary)?;
+        self.held = self.held.select(keep.into_iter())?;
+        Ok(())
+    }
+
+    /// The held rows to keep and to release. If too many are unsettled, it keeps those whose
+    /// summary would be most wrong.
+    fn divide_held(
+        &self,
+        settings: &Estimator,
+        sketch: &[f64],
+    ) -> Result<(Vec<usize>, Vec<usize>)> {
+        let mut unsettled = Vec::new();
+        if let Some(limit) = self.holding_leverage(settings) {
+            let (mut leverages, mut at) = (Vec::new(), 0);
+            self.visit(&self.held.view()?, &[&self.theta, sketch].concat(), |rows, i| {
+                if i == 0 {
+                    curvature::leverages(rows, FINE_SKETCH, &mut leverages);
+                }
+                let leverage = curvature::row_leverage(rows, &leverages, i);
+                if leverage > limit {
+                    let cells = (i..leverages.len()).step_by(rows.y.len());
+                    let slope: f64 = cells.map(|cell| rows.losses.slope[cell].abs()).sum();
+                    // A margin that may move far can bring back a slope that has all but vanished.
+                    let risk = (rows.weight[i] * (slope + 1e-300)).ln() + (leverage / limit).sqrt();
+                    unsettled.push((risk + leverage.ln(), at));
+                }
+                at += 1;
+            })?;
+        }
+        let room = first_block(&self.setup.design, self.held.is_sparse()) / 2;
+        if unsettled.len() > room {
+            unsettled.select_nth_unstable_by(room, |a, b| b.0.total_cmp(&a.0));
+            unsettled.truncate(room);
+        }
+        let mut kept = vec![false; self.held.len()];
+        unsettled.iter().for_each(|&(_, i)| kept[i] = true);
+        Ok((0..kept.len()).partition(|&i| kept[i]))
+    }
+
+    /// Evaluates each row at `vectors`, and hands over its tile and its place there.
+    fn visit(
+        &self,
+        data: &Dataset,
+        vectors: &[f64],
+        mut visit: impl FnMut(&Evaluated, usize),
+    ) -> Result<()> {
+        let design = &self.setup.design;
+        let (mut rows, vectors) =
+            (Evaluated::new(design, data), Aligned::padded(vectors, design.frame.width()));
+        for run in rows.tile.runs(0..data.len()) {
+            rows.load(design, data, std::slice::from_ref(&run), &vectors)?;
+            (0..run.len()).for_each(|i| visit(&rows, i));
+        }
+        Ok(())
+    }
+
+    /// The minimum, without the working ridge, of `past` and the held and `pending` rows.
+    pub(super) fn read(
+        &self,
+        settings: &Estimator,
+        pending: &Dataset,
+        control: &Control,
+    ) -> Result<Fit> {
+        let (design, mut rows) = (&self.setup.design, self.held.clone());
+        rows.extend(pending, 0..pending.len())?;
+        let rows = rows.view()?;
+        let (optimum, broken) =
+            self.newton(settings, (&self.past, &rows), true, control, |mut newton| {
+                let solution = newton.solve(settings.limits(), control)?;
+                let floor = 0.5 * self.theta.len() as f64 * newton.totals().unit(design.family);
+                let rate = self.samples_hessian().then_some(sampling_rate(settings));
+                let harm = self.audit.harm(design, &newton, rate, self.smoothing())?;
+                Ok((newton.into_optimum(solution), harm > 0.5 * floor))
+            })?;
+        let mut moments = None;
+        if let Some(kind) = settings.covariance {
+            let query = Query {
+                curvature: Curvature::Full,
+                smoothing: self.smoothing(),
+                ..measuring(settings, &optimum.theta)
+            };
+            let summary = summarise(design, &rows, Rows::all(&rows), &query, control)?;
+            let (mut all, mut second) = (self.past.clone(), self.moment.clone());
+            all.absorb(&optimum.theta, &summary);
+            second.iter_mut().zip(&summary.moments).for_each(|(sum, part)| sum.add(1.0, part));
+            moments =
+                Some(Moments::streamed(kind, design.family, all.hessian, second, &all.totals));
+        }
+        let mut fit = settings.report(&self.setup, &optimum, moments.as_ref())?;
+        fit.warnings.extend(broken.then_some(Warning::Order));
+        Ok(fit)
+    }
+
+    pub(super) fn is_whole(&self, settings: &Estimator, raw: &Design, pending: usize) -> bool {
+        let second = settings.covariance.and_then(|kind| kind.second_matrix(raw.family));
+        let dim = raw.dim();
+        self.setup.is_whole(raw)
+            && self.theta.len() == dim
+            && self.past.has_dim(dim)
+            && self
+                .moment
+                .as_ref()
+                .map_or(second.is_none(), |moment| second.is_some() && moment.has_side(dim))
+            && (self.sketch.is_empty() || self.sketch.len() == SKETCH_VECTORS * dim)
+            && suits(&self.held, raw)
+            && self.audit.is_whole(raw)
+            && self.rows < 1 << 62
+            && self.row_length < 1 << 32
+            && pending < self.block_size()
+    }
+}
+
+/// A standard error needs the Hessian to about 1%, which is more than the estimate does.
+fn sampling_rate(settings: &Estimator) -> f64 {
+    SAMPLING_RATE * if settings.covariance.is_some() { 30.0 } else { 1.0 }
+}
+
+/// A query for what the covariance needs besides the Hessian.
+fn measuring(settings: &Estimator, theta: &[f64]) -> Query {
+    let (family, covariance) = (settings.family, settings.covariance);
+    let moments = covariance.and_then(|kind| kind.second_matrix(family)).into_iter().collect();
+    let pearson = covariance.is_some() && family.has_dispersion() && family != Family::Gaussian;
+    Query { moments, pearson, ..Query::at(theta) }
+}

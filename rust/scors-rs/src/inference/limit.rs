@@ -1,0 +1,206 @@
+//! The central limit theorems of SCORS and SGD.
+
+use faer::Mat;
+use ndarray::{Array1, Array2, ArrayView1};
+
+use crate::data::Row;
+use crate::error::ensure;
+use crate::kernels::{Aligned, dispatch};
+use crate::linalg::{Symmetric, moved, product, to_array};
+use crate::memory::ensure_room;
+use crate::objectives::glm::OuterSum;
+use crate::objectives::{Regulariser, Structure, parameters};
+use crate::{Control, Direction, Error, FiniteSum, PowerStep, Result};
+
+/// The matrices that fix how SCORS and SGD spread around an optimum x*.
+///
+/// A direction of `None` stands for SGD.
+#[derive(Clone, Debug)]
+pub struct LimitTheory {
+    /// The eigenvalues of H, rising, and its eigenvectors.
+    values: Vec<f64>,
+    vectors: Mat<f64>,
+    noise: Symmetric,
+}
+
+impl LimitTheory {
+    /// Measures the Hessian H and Q = (1/N) Σ ∇fₖ ∇fₖᵀ at `x`, which should be the optimum.
+    pub fn new(problem: &dyn FiniteSum, x: ArrayView1<f64>, control: &Control) -> Result<Self> {
+        crate::solvers::first_iterate(problem, None, 0)?;
+        if problem.penalty().l1 > 0.0 {
+            let what = "an L1 penalty, since the theorem needs a smooth objective";
+            return Err(Error::unsupported("the limit covariance", what, "set l1 to 0"));
+        }
+        let (x, penalty) = (parameters(problem, "x", x)?, Regulariser::of(problem));
+        ensure_room("the covariance", 10.0 * (x.len() as f64).powi(2), "use fewer parameters")?;
+        let (mut sum, mut gradient) = (OuterSum::new(x.len(), 1), Aligned::zeros(x.len()));
+        for k in 0..problem.n_samples() {
+            problem.term_gradient(&x, k, &mut gradient[..x.len()])?;
+            penalty.add_ridge_gradient(&x, &mut gradient);
+            dispatch!(|simd| sum.add(
+                simd,
+                0,
+                Row::Dense(&gradient),
+                1.0 / problem.n_samples() as f64
+            ));
+            control.poll()?;
+        }
+        let noise = sum.finish();
+        ensure!(
+            noise.is_finite(),
+            "x",
+            "is a point where the gradients overflow; give the optimum"
+        );
+        let hessian = match problem.structure() {
+            Structure::Linear(glm) => glm.mean_hessian(&x, control)?,
+            _ => differenced_hessian(problem, &x, &penalty, control)?,
+        };
+        let (values, vectors) = hessian.eigen()?;
+        Ok(Self { values, vectors, noise })
+    }
+
+    /// Γ = E[V Vᵀ Q V Vᵀ], the covariance of one step's noise. For SGD it is Q.
+    pub fn noise(&self, direction: Option<&Direction>) -> Result<Array2<f64>> {
+        Ok(to_array(self.direction_noise(direction)?.as_ref()))
+    }
+
+    fn direction_noise(&self, direction: Option<&Direction>) -> Result<Mat<f64>> {
+        let (q, d) = (&self.noise, self.values.len());
+        let Some(direction) = direction else { return Ok(q.to_mat()) };
+        direction.check(d)?;
+        let trace: f64 = (0..d).map(|j| q.get(j, j)).sum();
+        let diagonal = |entry: &dyn Fn(usize) -> f64| {
+            Mat::from_fn(d, d, |i, j| if i == j { entry(j) } else { 0.0 })
+        };
+        let gaussian = || 2.0 * q.to_mat() + diagonal(&|_| trace);
+        Ok(match direction {
+            Direction::Uniform => diagonal(&|j| d as f64 * q.get(j, j)),
+            Direction::Weighted(p) => diagonal(&|j| q.get(j, j) / p[j]),
+            Direction::Gaussian => gaussian(),
+            Direction::Spherical => d as f64 / (d as f64 + 2.0) * gaussian(),
+            Direction::Adaptive => {
+                let what = "the adaptive direction, since the theorem needs independent directions";
+                return Err(Error::unsupported(
+                    "the limit covariance",
+                    what,
+                    "give fixed probabilities",
+                ));
+            }
+        })
+    }
+
+    /// In the eigenvectors' basis, the covariance is Γ times this function of two eigenvalues.
+    fn regime(
+        &self,
+        step: Option<PowerStep>,
+        average: bool,
+    ) -> Result<Box<dyn Fn(f64, f64) -> f64>> {
+        let (least, most) = (self.values[0], self.values[self.values.len() - 1]);
+        ensure!(
+            least > 1e-13 * most && least > 1e-100,
+            "problem",
+            "has a Hessian that is not positive definite at x (least eigenvalue {least:.3e}), so \
+             the theorem does not apply; add an l2 penalty, or drop redundant columns"
+        );
+        let Some(PowerStep { scale, power, .. }) = step else {
+            ensure!(
+                average,
+                "step",
+                "is needed for the last iterate, whose covariance depends on it"
+            );
+            return Ok(Box::new(|a, b| 1.0 / (a * b)));
+        };
+        ensure!(power > 0.5, "step", "has power {power}, but the theorem needs more than 1/2");
+        if average {
+            ensure!(power < 1.0, "step", "has power 1, but an average needs one between 1/2 and 1");
+            return Ok(Box::new(|a, b| 1.0 / (a * b)));
+        }
+        if power < 1.0 {
+            return Ok(Box::new(|a, b| 1.0 / (a + b)));
+        }
+        ensure!(
+            scale * least > 0.5,
+            "step",
+            "has scale × λ_min(H) = {:.4}, but the theorem needs more than 1/2; use a scale above {:.4}",
+            scale * least,
+            0.5 / least
+        );
+        Ok(Box::new(move |a, b| scale / (a + b - 1.0 / scale)))
+    }
+
+    /// The limit covariance, for γₙ = c/n^α, of
+    ///
+    /// - √n (xₙ − x*), if α = 1; this needs c λ_min(H) > 1/2;
+    /// - (xₙ − x*)/√γₙ, if 1/2 < α < 1;
+    /// - √n (x̄ₙ − x*) with `average`, for any such α < 1, so the step may be left out.
+    pub fn covariance(
+        &self,
+        direction: Option<&Direction>,
+        step: Option<PowerStep>,
+        average: bool,
+    ) -> Result<Array2<f64>> {
+        let (noise, gain, u) =
+            (self.direction_noise(direction)?, self.regime(step, average)?, self.vectors.as_ref());
+        let rotated = product(product(u.transpose(), noise.as_ref()).as_ref(), u);
+        let d = self.values.len();
+        let solved =
+            Mat::from_fn(d, d, |i, j| rotated[(i, j)] * gain(self.values[i], self.values[j]));
+        let covariance = product(product(u, solved.as_ref()).as_ref(), u.transpose());
+        ensure!(
+            covariance.is_all_finite(),
+            "step",
+            "makes the covariance overflow; use a smaller scale"
+        );
+        Ok(Array2::from_shape_fn((d, d), |(i, j)| covariance[(i.max(j), i.min(j))]))
+    }
+
+    /// The coordinate probabilities that give that covariance its least trace. For an average they
+    /// are in proportion to √(Qⱼⱼ (H⁻²)ⱼⱼ).
+    pub fn optimal_probabilities(
+        &self,
+        step: Option<PowerStep>,
+        average: bool,
+    ) -> Result<Array1<f64>> {
+        let gain = self.regime(step, average)?;
+        let weight = |j: usize| {
+            let terms = self
+                .values
+                .iter()
+                .enumerate()
+                .map(|(i, &value)| self.vectors[(j, i)].powi(2) * gain(value, value));
+            self.noise.get(j, j).sqrt() * terms.sum::<f64>().sqrt()
+        };
+        let weights: Array1<f64> = (0..self.values.len()).map(weight).collect();
+        ensure!(
+            weights.sum().is_finite(),
+            "step",
+            "makes the covariance overflow; use a smaller scale"
+        );
+        // A coordinate without noise must still be visited.
+        let least = (1e-9 * weights.sum()).max(f64::MIN_POSITIVE);
+        let weights = weights.mapv(|weight| weight.max(least));
+        Ok(&weights / weights.sum())
+    }
+}
+
+fn differenced_hessian(
+    problem: &dyn FiniteSum,
+    x: &[f64],
+    penalty: &Regulariser,
+    control: &Control,
+) -> Result<Symmetric> {
+    let mut columns = Vec::with_capacity(x.len());
+    for j in 0..x.len() {
+        let h = f64::EPSILON.cbrt() * x[j].abs().max(1.0);
+        let gradient = |shift: f64| {
+            let mut point = x.to_vec();
+            point[j] += shift;
+            problem.mean_gradient(&point, control).map(|(gradient, _)| gradient)
+        };
+        let difference = moved(&gradient(h)?, -1.0, &gradient(-h)?);
+        columns.push(difference.iter().map(|g| g / (2.0 * h)).collect::<Vec<_>>());
+    }
+    let mut hessian = Symmetric::from_fn(x.len(), |i, j| 0.5 * (columns[i][j] + columns[j][i]));
+    hessian.add_diagonal(&penalty.l2);
+    Ok(hessian)
+}

@@ -1,0 +1,124 @@
+//! Each kernel against a scalar loop, on the machine's path and on the fallback.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::*;
+use crate::testing::{assert_close, config};
+
+fn paths() -> [Path; 2] {
+    [Path::current(), Path::Scalar]
+}
+
+/// A stride, and that many values for each of several rows and of several vectors.
+fn tiles() -> impl Strategy<Value = (usize, Vec<f64>, Vec<f64>)> {
+    (1..22usize, 1..14usize, 1..7usize).prop_flat_map(|(lanes, n, k)| {
+        let stride = LANES * lanes;
+        (Just(stride), vec(-3.0..3.0, n * stride), vec(-3.0..3.0, k * stride))
+    })
+}
+
+fn plain_dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+fn ulps(found: f64, expected: f64) -> u64 {
+    if found.is_nan() && expected.is_nan() {
+        return 0;
+    }
+    found.to_bits().abs_diff(expected.to_bits())
+}
+
+#[test]
+fn exp_and_ln_agree_with_the_standard_library_at_the_edges() {
+    let edges = [0.0, 1.0, -1.0, 709.7, 709.8, -745.0, -746.0, 5e-324, f64::MAX, f64::NAN];
+    for x in edges.into_iter().chain([f64::INFINITY, f64::NEG_INFINITY]) {
+        for path in paths() {
+            assert!(ulps(dispatch!(path, |simd| elementary::exp(simd, x)), x.exp()) <= 2, "{x}");
+            assert!(ulps(dispatch!(path, |simd| elementary::ln(simd, x)), x.ln()) <= 3, "{x}");
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(config(128))]
+
+    #[test]
+    fn exp_and_ln_are_accurate(xs in vec(prop_oneof![-745.0..709.0f64, -1.0..1.0f64], 64)) {
+        for path in paths() {
+            let (mut exps, mut lns) = (xs.clone(), xs.iter().map(|x| x.exp()).collect::<Vec<_>>());
+            dispatch!(path, |simd| for (e, l) in exps.iter_mut().zip(&mut lns) {
+                (*e, *l) = (elementary::exp(simd, *e), elementary::ln(simd, *l));
+            });
+            for (i, x) in xs.iter().enumerate() {
+                prop_assert!(ulps(exps[i], x.exp()) <= 2 && ulps(lns[i], x.exp().ln()) <= 3);
+            }
+        }
+    }
+
+    #[test]
+    fn vector_kernels(pairs in vec((-3.0..3.0, -3.0..3.0f64), 0..70), scale in -2.0..2.0) {
+        let (a, b): (Vec<f64>, Vec<f64>) = pairs.iter().copied().unzip();
+        for path in paths() {
+            let found = dispatch!(path, |simd| vector::dot(simd, &a, &b));
+            assert_close(&[found], &[plain_dot(&a, &b)], 1e-12);
+            let mut sum = b.clone();
+            dispatch!(path, |simd| vector::axpy(simd, scale, &a, &mut sum));
+            let expected: Vec<_> = pairs.iter().map(|(a, b)| scale * a + b).collect();
+            assert_close(&sum, &expected, 1e-14);
+        }
+        let mut out = vec![0.0; a.len()];
+        dense::standardise(&a, &b, &a, &mut out);
+        prop_assert_eq!(out, pairs.iter().map(|(a, b)| (a - b) * a).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn dense_tile_kernels((stride, rows, vectors) in tiles()) {
+        let n = rows.len() / stride;
+        let margins: Vec<_> = vectors
+            .chunks(stride)
+            .flat_map(|v| rows.chunks(stride).map(|row| plain_dot(row, v)))
+            .collect();
+        let scales = &margins[..n];
+        let column_sums = |power| -> Vec<f64> {
+            let term = |i: usize, j: usize| scales[i] * f64::powi(rows[i * stride + j], power);
+            (0..stride).map(|j| (0..n).map(|i| term(i, j)).sum()).collect()
+        };
+        for path in paths() {
+            let ahead = &mut dense::Ahead::of(&rows);
+            let mut out = vec![0.0; margins.len()];
+            dispatch!(path, |simd| dense::margins(simd, &rows, stride, &vectors, &mut out, ahead));
+            assert_close(&out, &margins, 1e-12);
+
+            let (mut sum, mut squares) = (vec![0.0; stride], vec![0.0; stride]);
+            dispatch!(path, |simd| dense::accumulate(simd, &rows, scales, &mut sum, ahead));
+            dispatch!(path, |simd| dense::accumulate_squares(simd, &rows, scales, &mut squares));
+            assert_close(&sum, &column_sums(1), 1e-11);
+            assert_close(&squares, &column_sums(2), 1e-11);
+
+            let mut gram = vec![1.0; stride * stride];
+            dispatch!(path, |simd| gram::rank_k(simd, -1.0, &rows, stride, &mut gram));
+            for (i, j) in (0..stride).flat_map(|i| (i..stride).map(move |j| (i, j))) {
+                let expected: f64 = rows.chunks(stride).map(|row| row[i] * row[j]).sum();
+                assert_close(&[gram[i * stride + j]], &[1.0 - expected], 1e-12);
+            }
+        }
+    }
+
+    #[test]
+    fn sparse_kernels(row in vec(prop_oneof![Just(0.0), -3.0..3.0], 1..20), scale in -2.0..2.0) {
+        let d = row.len();
+        let (indices, values): (Vec<u32>, Vec<f64>) =
+            (0..).zip(row.iter().copied()).filter(|(_, x)| *x != 0.0).unzip();
+        let other: Vec<f64> = (0..d).map(|j| j as f64 - 3.0).collect();
+        for path in paths() {
+            let found = dispatch!(path, |simd| sparse::dot(simd, &indices, &values, &other));
+            assert_close(&[found], &[plain_dot(&row, &other)], 1e-12);
+            let mut matrix = vec![0.0; d * d];
+            dispatch!(path, |simd| sparse::rank_one(simd, scale, &indices, &values, &mut matrix, d));
+            let entry = |i: usize, j: usize| if j < i { 0.0 } else { scale * row[i] * row[j] };
+            let expected: Vec<_> = (0..d * d).map(|at| entry(at / d, at % d)).collect();
+            assert_close(&matrix, &expected, 1e-14);
+        }
+    }
+}

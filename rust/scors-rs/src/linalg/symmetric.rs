@@ -1,0 +1,110 @@
+//! A symmetric matrix, of which only the upper triangle is kept up to date.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_scratch};
+use faer::{Mat, Par};
+use serde::{Deserialize, Serialize};
+
+use crate::kernels::dispatch;
+use crate::kernels::vector::{add_scaled, axpy, dot};
+use crate::{Error, Result};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Symmetric {
+    side: usize,
+    /// Row-major and square.
+    cells: Vec<f64>,
+}
+
+impl Symmetric {
+    pub(crate) fn zeros(side: usize) -> Self {
+        Self { side, cells: vec![0.0; side * side] }
+    }
+
+    /// Calls `entry(i, j)` for `i <= j`.
+    pub(crate) fn from_fn(side: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
+        let mut matrix = Self::zeros(side);
+        for i in 0..side {
+            (i..).zip(matrix.upper_mut(i)).for_each(|(j, cell)| *cell = entry(i, j));
+        }
+        matrix
+    }
+
+    pub(crate) fn side(&self) -> usize {
+        self.side
+    }
+
+    /// Whether a matrix that was decoded has this side, and is whole.
+    pub(crate) fn has_side(&self, side: usize) -> bool {
+        self.side == side && side.checked_mul(side) == Some(self.cells.len())
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, i: usize, j: usize) -> f64 {
+        self.cells[i.min(j) * self.side + i.max(j)]
+    }
+
+    /// Row `i`, from the diagonal on.
+    #[inline(always)]
+    pub(crate) fn upper(&self, i: usize) -> &[f64] {
+        &self.cells[i * self.side..][i..self.side]
+    }
+
+    #[inline(always)]
+    pub(crate) fn upper_mut(&mut self, i: usize) -> &mut [f64] {
+        &mut self.cells[i * self.side..][i..self.side]
+    }
+
+    /// `self += scale * other`.
+    pub(crate) fn add(&mut self, scale: f64, other: &Self) {
+        for i in 0..self.side {
+            add_scaled(scale, other.upper(i), self.upper_mut(i));
+        }
+    }
+
+    pub(crate) fn add_diagonal(&mut self, diagonal: &[f64]) {
+        diagonal.iter().enumerate().for_each(|(i, value)| self.upper_mut(i)[0] += value);
+    }
+
+    /// No entry of a Gram matrix is larger than its diagonal, so that alone is looked at.
+    pub(crate) fn is_finite(&self) -> bool {
+        (0..self.side).all(|i| self.get(i, i).is_finite())
+    }
+
+    pub(crate) fn apply(&self, v: &[f64]) -> Vec<f64> {
+        let mut out = vec![0.0; self.side];
+        dispatch!(|simd| for i in 0..self.side {
+            let row = self.upper(i);
+            out[i] += dot(simd, row, &v[i..]);
+            axpy(simd, v[i], &row[1..], &mut out[i + 1..]);
+        });
+        out
+    }
+
+    pub(crate) fn to_mat(&self) -> Mat<f64> {
+        Mat::from_fn(self.side, self.side, |i, j| self.get(i, j))
+    }
+
+    /// The eigenvalues in rising order, and the eigenvectors as columns.
+    pub(crate) fn eigen(&self) -> Result<(Vec<f64>, Mat<f64>)> {
+        if !self.is_finite() {
+            return Err(Error::overflow());
+        }
+        let n = self.side;
+        let (mut values, mut vectors) = (faer::diag::Diag::zeros(n), Mat::zeros(n, n));
+        let (par, params) = (Par::Seq, Default::default());
+        let scratch = self_adjoint_evd_scratch::<f64>(n, ComputeEigenvectors::Yes, par, params);
+        let mut scratch = MemBuffer::new(scratch);
+        let (matrix, stack) = (self.to_mat(), MemStack::new(&mut scratch));
+        self_adjoint_evd(
+            matrix.as_ref(),
+            values.as_mut(),
+            Some(vectors.as_mut()),
+            par,
+            stack,
+            params,
+        )
+        .map_err(|_| Error::overflow())?;
+        Ok((values.column_vector().iter().copied().collect(), vectors))
+    }
+}

@@ -1,0 +1,103 @@
+//! Sums of weighted outer products of rows: Hessians, and the covariance of the gradient.
+
+use crate::data::Row;
+use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse, vector};
+use crate::linalg::Symmetric;
+
+/// Σ weight · row rowᵀ. Dense rows wait, scaled by √|weight|, for one rank-k update.
+#[derive(Clone, Default)]
+struct Gram {
+    sum: Aligned,
+    /// Rows of positive and of negative weight, and how many values each holds.
+    waiting: [(Aligned, usize); 2],
+}
+
+/// The sum of `M ⊗ row rowᵀ` over rows, where `M` is a number, or for softmax a symmetric matrix
+/// whose rows add up to zero. Such a matrix is Σ m (eₖ − eₗ)(eₖ − eₗ)ᵀ over pairs of classes, so
+/// there is one Gram matrix for each pair, and a row costs only the pairs that it is added to.
+pub(crate) struct OuterSum {
+    width: usize,
+    stride: usize,
+    outputs: usize,
+    /// Values that may wait in one Gram matrix.
+    batch: usize,
+    grams: Vec<Gram>,
+}
+
+impl OuterSum {
+    pub(crate) fn new(width: usize, outputs: usize) -> Self {
+        let pairs = (outputs * (outputs - 1) / 2).max(1);
+        let stride = width.next_multiple_of(LANES);
+        let rows = if stride <= 64 { 2560 / stride } else { 256 };
+        let rows = rows.min((1 << 20) / (pairs * stride)).max(4);
+        Self { width, stride, outputs, batch: rows * stride, grams: vec![Gram::default(); pairs] }
+    }
+
+    /// The index of the pair of classes `l < k`.
+    #[inline(always)]
+    pub(crate) fn pair(k: usize, l: usize) -> usize {
+        k * (k - 1) / 2 + l
+    }
+
+    /// Adds a row to a pair, which is 0 if there is one output.
+    #[inline(always)]
+    pub(crate) fn add<S: Simd>(&mut self, simd: S, pair: usize, row: Row, weight: f64) {
+        if weight == 0.0 {
+            return;
+        }
+        let (gram, stride) = (&mut self.grams[pair], self.stride);
+        gram.sum.grow(stride * stride);
+        match row {
+            Row::Sparse(indices, values) => {
+                sparse::rank_one(simd, weight, indices, values, &mut gram.sum, stride);
+            }
+            Row::Dense(values) => {
+                let (rows, filled) = &mut gram.waiting[usize::from(weight < 0.0)];
+                rows.grow(self.batch);
+                vector::scale_into(simd, weight.abs().sqrt(), values, &mut rows[*filled..]);
+                *filled += stride;
+                if *filled == self.batch {
+                    gram.flush(stride);
+                }
+            }
+        }
+    }
+
+    pub(crate) fn finish(mut self) -> Symmetric {
+        let Self { width, stride, outputs, .. } = self;
+        self.grams.iter_mut().for_each(|gram| gram.flush(stride));
+        let mut out = Symmetric::zeros(width * outputs);
+        let add_block = |out: &mut Symmetric, k: usize, sum: &[f64]| {
+            for (i, row) in sum.chunks_exact(stride).enumerate().take(width) {
+                let cells = out.upper_mut(k * width + i).iter_mut();
+                cells.zip(&row[i..width]).for_each(|(cell, x)| *cell += x);
+            }
+        };
+        if outputs == 1 {
+            add_block(&mut out, 0, &self.grams[0].sum);
+        }
+        for (k, l) in (1..outputs).flat_map(|k| (0..k).map(move |l| (k, l))) {
+            let sum = &*self.grams[Self::pair(k, l)].sum;
+            add_block(&mut out, k, sum);
+            add_block(&mut out, l, sum);
+            for i in (0..width).filter(|_| !sum.is_empty()) {
+                let cells = &mut out.upper_mut(l * width + i)[(k - l) * width - i..][..width];
+                for (j, cell) in cells.iter_mut().enumerate() {
+                    *cell = -sum[i.min(j) * stride + i.max(j)];
+                }
+            }
+        }
+        out
+    }
+}
+
+impl Gram {
+    fn flush(&mut self, stride: usize) {
+        for ((rows, filled), sign) in self.waiting.iter_mut().zip([1.0, -1.0]) {
+            let (rows, sum) = (&rows[..std::mem::take(filled)], &mut *self.sum);
+            if !rows.is_empty() {
+                dispatch!(|simd| gram::rank_k(simd, sign, rows, stride, sum));
+            }
+        }
+    }
+}

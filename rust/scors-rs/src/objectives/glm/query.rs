@@ -1,0 +1,143 @@
+//! What a pass over rows is asked for, and its answer. Answers for disjoint rows add up.
+
+use serde::{Deserialize, Serialize};
+
+use super::Family;
+use crate::data::Frame;
+use crate::kernels::vector::add_scaled;
+use crate::linalg::Symmetric;
+
+/// Vectors in a sketch of the inverse Hessian. With the parameters they fill one kernel block.
+pub(crate) const SKETCH_VECTORS: usize = 3;
+
+/// A family, and the coordinates in which its parameters are given.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Design {
+    pub family: Family,
+    pub frame: Frame,
+}
+
+impl Design {
+    /// The number of parameters.
+    pub(crate) fn dim(&self) -> usize {
+        self.frame.width() * self.family.outputs()
+    }
+
+    pub(crate) fn is_intercept(&self, j: usize) -> bool {
+        self.frame.intercept && j.is_multiple_of(self.frame.width())
+    }
+}
+
+/// How much of Newton's matrix is wanted. That is the Hessian, except that it is smoothed for
+/// Huber's loss on request, and is the Fisher information where the loss is not convex.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Curvature {
+    #[default]
+    None,
+    Diagonal,
+    Full,
+    /// A row of weighted curvature `a` and leverage `ℓ` enters with probability
+    /// `rate * a * (ℓ + mean_leverage) / 2`, and is weighted by its inverse.
+    Sampled {
+        rate: f64,
+        mean_leverage: f64,
+        seed: u64,
+    },
+}
+
+/// A matrix that inference needs, always summed over every row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Moment {
+    Hessian,
+    /// Fisher's information.
+    Information,
+    /// The outer products of the rows' gradients.
+    Score,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Query {
+    pub theta: Vec<f64>,
+    pub curvature: Curvature,
+    pub moments: Vec<Moment>,
+    /// Empty, or some vectors from [`Factor::sketch`](crate::linalg::Factor::sketch),
+    /// which estimate each row's leverage ℓ = xᵀH⁻¹x in O(d).
+    pub sketch: Vec<f64>,
+    /// Rows of greater leverage are left out and listed.
+    pub defer_above: Option<f64>,
+    /// If not empty, the product of Newton's matrix with this takes the gradient's place.
+    pub direction: Vec<f64>,
+    /// The width over which Huber's curvature is smoothed.
+    pub smoothing: f64,
+    /// Whether to sum Pearson's statistic.
+    pub pearson: bool,
+}
+
+impl Query {
+    pub(crate) fn at(theta: &[f64]) -> Self {
+        Self { theta: theta.to_vec(), ..Self::default() }
+    }
+}
+
+/// Sums over rows, with weight w, slope r and curvature a.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    /// Σ w·(half the unit deviance). Infinite if anything overflowed.
+    pub deviance: f64,
+    /// Σ w.
+    pub weight: f64,
+    /// Σ w².
+    pub weight_squares: f64,
+    /// Σ (wr)².
+    pub slope_squares: f64,
+    /// Σ wa.
+    pub curvature: f64,
+    /// Σ w r² / E[a].
+    pub pearson: f64,
+}
+
+impl Totals {
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.deviance += other.deviance;
+        self.weight += other.weight;
+        self.weight_squares += other.weight_squares;
+        self.slope_squares += other.slope_squares;
+        self.curvature += other.curvature;
+        self.pearson += other.pearson;
+    }
+}
+
+/// Sums, not means. Whatever was not asked for is empty.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    pub totals: Totals,
+    pub gradient: Vec<f64>,
+    pub diagonal: Vec<f64>,
+    pub hessian: Option<Symmetric>,
+    pub moments: Vec<Symmetric>,
+    /// Σ wa Δz² and Σ wa Δz⁴ for the change of margin Δz along the query's direction.
+    pub movement: [f64; 2],
+    pub deferred: Vec<usize>,
+}
+
+impl Summary {
+    pub(crate) fn add(&mut self, other: Self) {
+        if self.gradient.is_empty() {
+            *self = other;
+            return;
+        }
+        self.totals.add(&other.totals);
+        add_scaled(1.0, &other.gradient, &mut self.gradient);
+        add_scaled(1.0, &other.diagonal, &mut self.diagonal);
+        let mine = self.hessian.iter_mut().chain(&mut self.moments);
+        mine.zip(other.hessian.iter().chain(&other.moments)).for_each(|(a, b)| a.add(1.0, b));
+        add_scaled(1.0, &other.movement, &mut self.movement);
+        self.deferred.extend(other.deferred);
+    }
+
+    pub(crate) fn is_finite(&self) -> bool {
+        self.totals.deviance.is_finite()
+            && self.gradient.iter().chain(&self.diagonal).all(|x| x.is_finite())
+            && self.hessian.iter().chain(&self.moments).all(Symmetric::is_finite)
+    }
+}

@@ -1,0 +1,50 @@
+//! Random draws. Rows, directions and coin flips come from separate streams of one seed, so that
+//! each can be drawn ahead, and replayed on its own by the `draw_` functions.
+
+mod directions;
+mod rows;
+
+pub(crate) use directions::{Coordinates, DirectionSampler, adaptive_coordinate, fill_normal};
+pub use directions::{Direction, draw_directions};
+use ndarray::Array1;
+use rand::{RngExt, SeedableRng};
+pub(crate) use rand_xoshiro::Xoshiro256PlusPlus as Generator;
+pub(crate) use rows::RowSampler;
+pub use rows::{RowOrder, draw_rows};
+
+use crate::Result;
+use crate::memory::ensure_room;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Purpose {
+    Rows,
+    Directions,
+    Uniforms,
+    Start,
+    Probe,
+}
+
+pub(crate) fn generator(seed: u64, purpose: Purpose) -> Generator {
+    Generator::seed_from_u64(mix(seed, purpose as u64))
+}
+
+/// Hashes two numbers into one, with SplitMix64's finaliser.
+#[inline]
+pub(crate) fn mix(a: u64, b: u64) -> u64 {
+    let z = a.rotate_left(23).wrapping_add(b.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let z = (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    z ^ (z >> 31)
+}
+
+fn ensure_room_for_draws(count: f64) -> Result<()> {
+    ensure_room("the draws", count, "ask for fewer")
+}
+
+/// The numbers in [0, 1) that a solver with this seed uses: one a step to pick an adaptive
+/// direction, or one a row to decide whether it enters streaming Newton's Hessian.
+pub fn draw_uniforms(count: usize, seed: u64) -> Result<Array1<f64>> {
+    ensure_room_for_draws(count as f64)?;
+    let mut rng = generator(seed, Purpose::Uniforms);
+    Ok((0..count).map(|_| rng.random::<f64>()).collect())
+}

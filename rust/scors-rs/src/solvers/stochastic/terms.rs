@@ -1,0 +1,191 @@
+//! A solver's window on a few terms of an objective.
+//!
+//! Every gradient is given as `slopes ⊗ row`. For a linear model those are the loss's derivatives
+//! and the row of `X`, so no gradient is built and a sparse term costs O(non-zeros). For any other
+//! objective they are 1 and the gradient itself.
+
+use std::ops::Range;
+
+use crate::data::{Row, Tile};
+use crate::kernels::Simd;
+use crate::objectives::glm::{Query, Rows, summarise};
+use crate::objectives::{Structure, directional};
+use crate::{Control, FiniteSum, Glm, Result};
+
+/// Terms loaded at once. Draws do not depend on x, so their rows are fetched side by side.
+const WINDOW: usize = 32;
+
+pub(super) struct Terms<'a> {
+    problem: &'a dyn FiniteSum,
+    linear: Option<(&'a Glm<'a>, Tile)>,
+    runs: Vec<Range<usize>>,
+    /// The response and the weight of each loaded row of a linear model.
+    responses: Vec<(f64, f64)>,
+    slopes: Vec<f64>,
+    gradient: Vec<f64>,
+    /// The length of a row, and of the block of parameters that each slope belongs to.
+    pub width: usize,
+}
+
+impl<'a> Terms<'a> {
+    pub(super) fn new(problem: &'a dyn FiniteSum) -> Self {
+        let (linear, width) = match problem.structure() {
+            Structure::Linear(glm) => {
+                (Some((glm, Tile::new(&glm.data.x, &glm.design.frame))), glm.design.frame.width())
+            }
+            _ => (None, problem.dim()),
+        };
+        let gradient = vec![0.0; if linear.is_some() { 0 } else { width }];
+        let slopes = vec![1.0; problem.dim() / width];
+        Self { problem, linear, runs: Vec::new(), responses: Vec::new(), slopes, gradient, width }
+    }
+
+    pub(super) fn is_linear(&self) -> bool {
+        self.linear.is_some()
+    }
+
+    pub(super) fn is_sparse(&self) -> bool {
+        self.linear.as_ref().is_some_and(|(glm, _)| glm.data.x.is_sparse())
+    }
+
+    /// Numbers that one term touches.
+    pub(super) fn cells(&self) -> usize {
+        let stored = self.linear.as_ref().map(|(glm, _)| glm.data.x.row_length());
+        stored.unwrap_or(4 * self.width) * self.slopes.len()
+    }
+
+    /// Loads up to `wanted` terms that `draw` picks, and returns how many.
+    #[inline(always)]
+    pub(super) fn load(&mut self, wanted: u64, mut draw: impl FnMut() -> usize) -> Result<usize> {
+        let room = self.linear.as_ref().map_or(WINDOW, |(_, tile)| tile.capacity().min(WINDOW));
+        self.runs.clear();
+        for _ in 0..wanted.min(room as u64) {
+            let k = draw();
+            self.runs.push(k..k + 1);
+        }
+        if let Some((glm, tile)) = &mut self.linear {
+            self.responses.clear();
+            let response = |run: &Range<usize>| (glm.data.y[run.start], glm.term_weight(run.start));
+            self.responses.extend(self.runs.iter().map(response));
+            tile.load(&glm.data.x, &glm.design.frame, &self.runs)?;
+        }
+        Ok(self.runs.len())
+    }
+
+    /// The objective's own index of loaded term `i`.
+    #[inline(always)]
+    pub(super) fn index(&self, i: usize) -> usize {
+        self.runs[i].start
+    }
+
+    /// The row of term `i`: for a linear model at any time, otherwise after [`Terms::gradient`].
+    #[inline(always)]
+    pub(super) fn row(&self, i: usize) -> Row<'_> {
+        self.linear.as_ref().map_or(Row::Dense(&self.gradient), |(_, tile)| tile.row(i))
+    }
+
+    #[inline(always)]
+    pub(super) fn gradient<S: Simd>(
+        &mut self,
+        simd: S,
+        i: usize,
+        x: &[f64],
+    ) -> Result<(&[f64], Row<'_>)> {
+        let k = self.index(i);
+        let Some((glm, tile)) = &self.linear else {
+            self.problem.term_gradient(x, k, &mut self.gradient)?;
+            return Ok((&self.slopes, Row::Dense(&self.gradient)));
+        };
+        let (row, (y, weight), outputs) = (tile.row(i), self.responses[i], self.slopes.len());
+        for (c, z) in self.slopes.iter_mut().enumerate() {
+            *z = row.dot(simd, &x[c * self.width..]);
+            if glm.data.offset.is_some() {
+                *z += glm.data.offset_at(k, c, outputs);
+            }
+        }
+        glm.design.family.slopes(simd, &mut self.slopes, y);
+        if weight != 1.0 {
+            self.slopes.iter_mut().for_each(|r| *r = if weight == 0.0 { 0.0 } else { weight * *r });
+        }
+        Ok((&self.slopes, row))
+    }
+
+    /// v·∇f, for which an objective that is not linear never forms its gradient if it can help it.
+    #[inline(always)]
+    pub(super) fn directional<S: Simd>(
+        &mut self,
+        simd: S,
+        i: usize,
+        x: &[f64],
+        v: &[f64],
+    ) -> Result<f64> {
+        if !self.is_linear() {
+            return directional(self.problem, x, self.index(i), v);
+        }
+        let width = self.width;
+        let (slopes, row) = self.gradient(simd, i, x)?;
+        let mut sum = 0.0;
+        for (c, slope) in slopes.iter().enumerate() {
+            sum += slope * row.dot(simd, &v[c * width..]);
+        }
+        Ok(sum)
+    }
+
+    /// ∂f/∂xⱼ.
+    #[inline(always)]
+    pub(super) fn partial<S: Simd>(
+        &mut self,
+        simd: S,
+        i: usize,
+        x: &[f64],
+        j: usize,
+    ) -> Result<f64> {
+        if self.is_linear() {
+            let width = self.width;
+            return self.gradient(simd, i, x).map(|gradient| entry(gradient, width, j));
+        }
+        self.gradient.fill(0.0);
+        self.gradient[j] = 1.0;
+        directional(self.problem, x, self.index(i), &self.gradient)
+    }
+}
+
+/// Coordinate `j` of `slopes ⊗ row`.
+#[inline(always)]
+pub(super) fn entry((slopes, row): (&[f64], Row), width: usize, j: usize) -> f64 {
+    let (block, j) = if j < width { (0, j) } else { (j / width, j % width) };
+    slopes[block]
+        * match row {
+            Row::Dense(values) => values[j],
+            Row::Sparse(indices, values) => {
+                indices.binary_search(&(j as u32)).map_or(0.0, |at| values[at])
+            }
+        }
+}
+
+/// `sum += scale * slopes ⊗ row`.
+#[inline(always)]
+pub(super) fn add_gradient<S: Simd>(
+    simd: S,
+    scale: f64,
+    (slopes, row): (&[f64], Row),
+    width: usize,
+    sum: &mut [f64],
+) {
+    for (c, slope) in slopes.iter().enumerate() {
+        row.add_to(simd, scale * slope, &mut sum[c * width..]);
+    }
+}
+
+/// The mean of these terms at `x`. For a linear model it is the deviance, whose least is zero.
+pub(super) fn mean_loss(problem: &dyn FiniteSum, terms: &[usize], x: &[f64]) -> Result<f64> {
+    let sum = if let Structure::Linear(glm) = problem.structure() {
+        let runs: Vec<_> = terms.iter().map(|&k| k..k + 1).collect();
+        let (query, control) = (Query::at(x), Control::new(1));
+        let summary = summarise(&glm.design, &glm.data, Rows::Runs(&runs), &query, &control)?;
+        summary.totals.deviance * glm.data.len() as f64 / glm.total_weight
+    } else {
+        terms.iter().map(|&k| problem.term_value(x, k)).sum::<Result<f64>>()?
+    };
+    Ok(sum / terms.len() as f64)
+}

@@ -1,0 +1,78 @@
+//! Findings that leave an answer usable, but that its user must know of.
+
+use std::fmt;
+
+/// A reason to doubt an answer. Its text names the cause and the remedy.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Warning {
+    /// The iterates left the range in which they mean anything.
+    Diverged {
+        /// The iteration by which that was seen.
+        iteration: u64,
+    },
+    /// The tolerance was not reached.
+    NotConverged {
+        /// The iterations made.
+        iterations: u64,
+    },
+    /// The likelihood has no maximum: some coefficients would grow without end.
+    Separated,
+    /// The data do not determine some coefficients.
+    Collinear {
+        /// The columns of `X` involved, counted from zero.
+        columns: Vec<usize>,
+    },
+    /// The order of a stream's rows has moved its estimate away from the exact fit.
+    Order,
+    /// There are no more rows than parameters, so the noise cannot be estimated.
+    NoResidualFreedom,
+}
+
+impl Warning {
+    /// The text, with `name` applied to each column's index.
+    pub fn describe(&self, name: impl Fn(usize) -> String) -> String {
+        match self {
+            Self::Diverged { iteration } => format!(
+                "the run diverged by iteration {iteration} and was stopped; use a smaller step \
+                 (or leave it to its default), or standardise the columns"
+            ),
+            Self::NotConverged { iterations } => format!(
+                "the solver did not converge in {iterations} iterations; raise max_iter, loosen \
+                 tol or add a penalty"
+            ),
+            Self::Separated => "the data are separated: some combination of the columns predicts \
+                 a class, or a zero response, without error, so the optimum is at infinity and \
+                 the size of those coefficients is arbitrary; add a penalty (alpha or l2), or \
+                 merge rare levels"
+                .into(),
+            Self::Collinear { columns } => {
+                const SHOWN: usize = 10;
+                let mut names: Vec<_> = columns.iter().take(SHOWN).map(|&j| name(j)).collect();
+                if columns.len() > SHOWN {
+                    names.push(format!("and {} more", columns.len() - SHOWN));
+                }
+                format!(
+                    "X is rank-deficient or too ill-conditioned: columns [{}] are constant, \
+                     duplicated or collinear, or there are fewer rows than columns, so their \
+                     coefficients are not identified and one of the best fits is returned; drop \
+                     redundant columns or add a penalty (alpha or l2)",
+                    names.join(", ")
+                )
+            }
+            Self::Order => "the one-pass estimate is far from the exact fit, which happens when \
+                 the order of the rows is not random (sorted by label, or drifting); shuffle \
+                 the rows, or use fit or fit_batches"
+                .into(),
+            Self::NoResidualFreedom => "there are no more rows than parameters (weights count as \
+                 repeated rows), so the standard errors are infinite; add rows or drop columns"
+                .into(),
+        }
+    }
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.describe(|j| j.to_string()))
+    }
+}
