@@ -1,0 +1,31 @@
+"""An estimator's pickled form: its attributes, a format version, and its stream as bytes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _core
+
+FORMAT = 1
+
+
+def pack(attributes: dict[str, Any]) -> dict[str, Any]:
+    state = {**attributes, "_format": FORMAT}
+    if "_stream" in state:
+        state["_stream"] = state["_stream"].to_bytes()
+    return state
+
+
+def unpack(state: dict[str, Any]) -> dict[str, Any]:
+    attributes = dict(state)
+    version = attributes.pop("_format", None)
+    if isinstance(version, int) and version > FORMAT:
+        raise ValueError(
+            f"the saved estimator has format version {version}, which is newer than this "
+            f"release's {FORMAT}; upgrade scors-rs"
+        )
+    if version != FORMAT or not isinstance(attributes.get("_stream", b""), bytes):
+        raise ValueError("the saved estimator is corrupt; restore a copy, or fit again")
+    if "_stream" in attributes:
+        attributes["_stream"] = _core.Stream.from_bytes(attributes["_stream"])
+    return attributes

@@ -1,0 +1,127 @@
+"""Responses and class labels."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.exceptions import DataConversionWarning
+
+from .. import _arrays
+from .._arrays import Floats
+
+Labels: TypeAlias = NDArray[Any]
+
+
+def column(y: Any) -> Labels:
+    """`y` as a one-dimensional array."""
+    if y is None:
+        raise ValueError("fitting requires y to be passed, but the target y is None")
+    array = y if type(y) is np.ndarray else _arrays.as_array(y, "y")
+    if (
+        isinstance(y, list | tuple)
+        and array.dtype.kind == "U"
+        and array.ndim == 1
+        and not all(isinstance(v, str) for v in y)
+    ):
+        array = np.array(y, dtype=object)  # NumPy would turn NaN and numbers into text
+    if array.ndim == 2 and array.shape[1] == 1:
+        message = "A column-vector y was passed when a 1d array was expected; use y.ravel()"
+        warnings.warn(message, DataConversionWarning, stacklevel=4)
+        return array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"y should be a 1d array, got shape {array.shape}; fit one at a time")
+    return array
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or type(label).__name__ == "NAType" or bool(label != label)
+
+
+def _refuse_missing(y: Labels) -> None:
+    for row, label in enumerate(y):
+        if _is_missing(label) or (isinstance(label, numbers.Real) and np.isinf(float(label))):
+            raise ValueError(f"y is missing, NaN or infinity at row {row}; drop that row")
+
+
+def distinct(y: Labels) -> Labels:
+    """The sorted labels that occur."""
+    kind = y.dtype.kind
+    if kind == "c":
+        raise ValueError("Complex data not supported: y must hold class labels")
+    if kind == "O":
+        try:
+            found = set(y.tolist())
+        except TypeError as error:
+            raise TypeError(f"y must hold one hashable label in each row: {error}") from None
+        if any(map(_is_missing, found)):
+            _refuse_missing(y)
+        return _sorted_objects(found)
+    if kind in "fiub" and len(y) > 0:
+        ends = np.array([y.min(), y.max()])
+        if not np.isfinite(ends).all():
+            _refuse_missing(y)
+        # Two classes are the usual case, and need no sort.
+        if np.count_nonzero(y == ends[0]) + np.count_nonzero(y == ends[1]) == len(y):
+            return ends
+    classes: Labels = np.unique(y)
+    if kind in "mM" and np.isnat(classes).any():
+        _refuse_missing(y)
+    return classes
+
+
+def _sorted_objects(labels: Iterable[Any]) -> Labels:
+    try:
+        ordered = sorted(labels)
+    except TypeError:
+        ordered = sorted(labels, key=lambda label: (type(label).__name__, repr(label)))
+    return np.fromiter(ordered, dtype=object, count=len(ordered))
+
+
+def union(parts: Iterable[Labels]) -> Labels:
+    """The sorted labels in any of `parts`."""
+    filled = [part for part in parts if len(part)]
+    if len({part.dtype.kind in "fiub" for part in filled}) > 1:
+        filled = [part.astype(object) for part in filled]
+    return distinct(np.concatenate(filled)) if filled else np.empty(0)
+
+
+def refuse_continuous(classes: Labels) -> None:
+    if classes.dtype.kind == "f" and np.any(classes != np.round(classes)):
+        raise ValueError(
+            "Unknown label type: y is continuous, and a classifier needs classes; use GLMRegressor"
+        )
+
+
+def encode(y: Labels, classes: Labels) -> Floats:
+    """Each label's position in `classes`."""
+    numeric = y.dtype.kind in "fiub" and classes.dtype.kind in "fiub"
+    if len(y) > 16 and numeric and len(classes) == 2:
+        second = y == classes[1]
+        if np.count_nonzero(second) + np.count_nonzero(y == classes[0]) == len(y):
+            return np.asarray(second, dtype=np.float64)
+    elif len(y) > 16 and (numeric or y.dtype.kind == classes.dtype.kind != "O"):
+        order = np.argsort(classes)
+        at = order[np.searchsorted(classes[order][:-1], y)]
+        if np.array_equal(classes[at], y):
+            return at.astype(np.float64)
+    codes = {label: code for code, label in enumerate(classes.tolist())}
+    labels = y.tolist()
+    try:
+        return np.array([codes[label] for label in labels], dtype=np.float64)
+    except (KeyError, TypeError):
+        distinct(y)
+        row = next(row for row, label in enumerate(labels) if label not in codes)
+        raise ValueError(
+            f"y has the label {labels[row]!r} at row {row}, which is not among the classes "
+            f"{classes.tolist()[:20]}; every class must be known from the first call"
+        ) from None
+
+
+def responses(y: Labels, classes: Labels | None) -> Floats:
+    """What the extension fits: a regressor's numbers, or a classifier's codes."""
+    return _arrays.floats(y, "y") if classes is None else encode(y, classes)

@@ -1,0 +1,90 @@
+"""The small values that are passed as options."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+from . import _core
+
+
+@dataclass(frozen=True)
+class PowerStep:
+    """The step γₙ = scale / (n + offset) ** power, for n = 1, 2, …; power runs from 0 to 1."""
+
+    scale: float
+    power: float = 1.0
+    offset: float = 0
+
+    def __post_init__(self) -> None:
+        for name in ("scale", "power", "offset"):
+            number(getattr(self, name), name)
+        _core.check_step({"step": self})
+
+
+@dataclass(frozen=True)
+class Tweedie:
+    """The Tweedie family with a log link, for power 1 (Poisson) and up; 0 is the gaussian family.
+
+    Between 1 and 2 it fits responses that are zero or positive, such as insurance claims.
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        if not (number(self.power, "power") == 0 or 1 <= self.power < math.inf):
+            raise ValueError(f"power of a Tweedie family must be 0 or at least 1, got {self.power}")
+
+
+@dataclass(frozen=True)
+class Huber:
+    """Squared loss for residuals up to `delta`, in the units of y, and absolute loss beyond."""
+
+    delta: float
+
+    def __post_init__(self) -> None:
+        if not 0 < number(self.delta, "delta") < math.inf:
+            raise ValueError(f"delta must be positive and finite, got {self.delta}")
+
+
+def number(value: Any, argument: str) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{argument} must be a number, got {value!r}")
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{argument} is too large for a float") from None
+
+
+def level(value: Any) -> float:
+    if not 0 < number(value, "level") < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, got {value}")
+    return float(value)
+
+
+def seed(value: Any, argument: str = "seed") -> int:
+    """A 64-bit seed; a fresh one for None."""
+    if value is None:
+        return secrets.randbits(64)
+    if not isinstance(value, numbers.Integral):
+        raise TypeError(f"{argument} must be a whole number or None, got {value!r}")
+    if not 0 <= int(value) < 2**64:
+        raise ValueError(f"{argument} must be from 0 to 2**64 - 1, got {value}")
+    return int(value)
+
+
+def family(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """A family as the extension takes it, if it is one of `names`, a Tweedie or a Huber."""
+    if isinstance(value, Tweedie):
+        return {"family": "tweedie", "parameter": value.power}
+    if isinstance(value, Huber):
+        return {"family": "huber", "parameter": value.delta}
+    if isinstance(value, str) and value in names:
+        return {"family": value}
+    choices = ", ".join(map(repr, names))
+    raise ValueError(
+        f"family must be one of {choices}, Tweedie(power) or Huber(delta), got {value!r}"
+    )

@@ -1,0 +1,126 @@
+//! Borrowing the arrays that `scors_rs._arrays` has prepared.
+
+use numpy::ndarray::{ArrayView, Dimension, Ix1, Ix2, Ix3, IxDyn};
+use numpy::prelude::*;
+use numpy::{Element, PyArray, PyReadonlyArray};
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use scors_rs::{Dataset, Encoding, Matrix};
+
+use crate::run::raise;
+
+/// A read-only borrow of an array that is safe to view as `T`.
+pub struct Array<'py, T: Element, D: Dimension>(PyReadonlyArray<'py, T, D>);
+
+pub type Vector<'py> = Array<'py, f64, Ix1>;
+pub type Table<'py> = Array<'py, f64, Ix2>;
+
+impl<'py, T: Element, D: Dimension> FromPyObject<'_, 'py> for Array<'py, T, D> {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
+        let array = object.cast::<PyArray<T, D>>()?;
+        let whole_steps = array.strides().iter().zip(array.shape());
+        let mut whole_steps =
+            whole_steps.map(|(step, &len)| len < 2 || step % size_of::<T>() as isize == 0);
+        if !(array.data().is_aligned() && whole_steps.all(|whole| whole)) {
+            return Err(PyValueError::new_err(
+                "an array is not aligned in memory; pass a copy of it",
+            ));
+        }
+        Ok(Self(array.try_readonly()?))
+    }
+}
+
+impl<T: Element, D: Dimension> Array<'_, T, D> {
+    pub fn view(&self) -> ArrayView<'_, T, D> {
+        self.0.as_array()
+    }
+}
+
+impl<T: Element> Array<'_, T, Ix1> {
+    fn slice(&self) -> PyResult<&[T]> {
+        Ok(self.0.as_slice()?)
+    }
+}
+
+/// `(columns, indptr, indices, values)`.
+type Csr<'py, I, T> = (usize, Array<'py, I, Ix1>, Array<'py, I, Ix1>, Array<'py, T, Ix1>);
+
+pub enum Features<'py> {
+    F64(Table<'py>),
+    F32(Array<'py, f32, Ix2>),
+    /// The elements' bytes, NumPy's kind code, and whether they are big-endian.
+    Encoded((Array<'py, u8, Ix3>, char, bool)),
+    Csr32F64(Csr<'py, i32, f64>),
+    Csr32F32(Csr<'py, i32, f32>),
+    Csr64F64(Csr<'py, i64, f64>),
+    Csr64F32(Csr<'py, i64, f32>),
+}
+
+impl<'py> FromPyObject<'_, 'py> for Features<'py> {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
+        let found = object.extract().map(Self::F64);
+        let found = found.or_else(|_| object.extract().map(Self::F32));
+        let found = found.or_else(|_| object.extract().map(Self::Encoded));
+        let found = found.or_else(|_| object.extract().map(Self::Csr32F64));
+        let found = found.or_else(|_| object.extract().map(Self::Csr32F32));
+        let found = found.or_else(|_| object.extract().map(Self::Csr64F64));
+        let found = found.or_else(|_| object.extract().map(Self::Csr64F32));
+        found.map_err(|_| {
+            PyTypeError::new_err("X has changed shape or type since it was given; pass it again")
+        })
+    }
+}
+
+impl Features<'_> {
+    pub fn matrix(&self) -> PyResult<Matrix<'_>> {
+        macro_rules! csr {
+            ($parts:ident) => {
+                Matrix::csr($parts.0, $parts.1.slice()?, $parts.2.slice()?, $parts.3.slice()?)
+            };
+        }
+        let matrix = match self {
+            Self::F64(x) => Ok(x.view().into()),
+            Self::F32(x) => Ok(x.view().into()),
+            Self::Encoded((bytes, kind, big_endian)) => {
+                let element = match kind {
+                    'f' => scors_rs::Element::Float,
+                    'i' => scors_rs::Element::Signed,
+                    _ => scors_rs::Element::Unsigned,
+                };
+                let order = if *big_endian { Encoding::BigEndian } else { Encoding::LittleEndian };
+                Matrix::encoded(bytes.view(), order(element))
+            }
+            Self::Csr32F64(parts) => csr!(parts),
+            Self::Csr32F32(parts) => csr!(parts),
+            Self::Csr64F64(parts) => csr!(parts),
+            Self::Csr64F32(parts) => csr!(parts),
+        };
+        matrix.map_err(raise)
+    }
+}
+
+/// `(X, y, sample_weight, offset)`.
+#[derive(FromPyObject)]
+pub struct Data<'py>(
+    Features<'py>,
+    Vector<'py>,
+    Option<Vector<'py>>,
+    Option<Array<'py, f64, IxDyn>>,
+);
+
+impl Data<'_> {
+    pub fn dataset(&self) -> PyResult<Dataset<'_>> {
+        let mut data = Dataset::new(self.0.matrix()?, self.1.view()).map_err(raise)?;
+        if let Some(weights) = &self.2 {
+            data = data.sample_weight(weights.view()).map_err(raise)?;
+        }
+        if let Some(offset) = &self.3 {
+            data = data.offset(offset.view()).map_err(raise)?;
+        }
+        Ok(data)
+    }
+}

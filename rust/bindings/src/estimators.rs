@@ -1,0 +1,129 @@
+//! Exact fits, streams and predictions.
+
+use std::sync::{Mutex, MutexGuard, TryLockError};
+
+use numpy::{IntoPyArray, PyArray2};
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict};
+use scors_rs::{Covariance, Estimator, Fit, Saved, Scale};
+
+use crate::arrays::{Data, Features, Table, Vector};
+use crate::options::{Options, configure};
+use crate::run::{Run, raise};
+
+pub fn estimator(settings: &Options) -> PyResult<Estimator> {
+    let kinds = [("model", Covariance::Model), ("robust", Covariance::Robust)];
+    Ok(configure!(Estimator::new(settings.family()?).penalty(settings.penalty()?);
+        fit_intercept = Some(settings.required("fit_intercept", "True or False")?),
+        covariance = settings.choice("covariance", &kinds, ", or None")?,
+        tol = settings.number("tol")?,
+        max_iter = settings.count("max_iter")?,
+        seed = settings.count("random_state")?,
+    ))
+}
+
+fn export<'py>(py: Python<'py>, fit: Fit, run: &Run) -> PyResult<Bound<'py, PyDict>> {
+    let out = PyDict::new(py);
+    out.set_item("warnings", run.describe(py, &fit.warnings))?;
+    out.set_item("standard_errors", fit.standard_errors().map(|errors| errors.into_pyarray(py)))?;
+    out.set_item("coef", fit.coefficients.into_pyarray(py))?;
+    out.set_item("intercept", fit.intercepts.into_pyarray(py))?;
+    out.set_item("covariance", fit.covariance.map(|covariance| covariance.into_pyarray(py)))?;
+    out.set_item("dispersion", fit.dispersion)?;
+    out.set_item("n_iter", fit.n_iter)?;
+    Ok(out)
+}
+
+pub type Fitted<'py> = (Bound<'py, PyDict>, Stream);
+
+pub fn export_both<'py>(
+    py: Python<'py>,
+    (fit, stream): (Fit, scors_rs::Stream),
+    run: &Run,
+) -> PyResult<Fitted<'py>> {
+    Ok((export(py, fit, run)?, Stream(Mutex::new(stream))))
+}
+
+#[pyfunction]
+pub fn fit<'py>(
+    py: Python<'py>,
+    settings: Options,
+    data: Data,
+    x0: Option<Vector>,
+    run: Run,
+) -> PyResult<Fitted<'py>> {
+    let (estimator, data, x0) =
+        (estimator(&settings)?, data.dataset()?, x0.as_ref().map(Vector::view));
+    export_both(py, run.detached(py, |control| estimator.fit_with(&data, x0, control))?, &run)
+}
+
+/// `model` is `(family, coefficients, intercepts)`.
+#[pyfunction]
+pub fn predict<'py>(
+    py: Python<'py>,
+    model: (Options, Table, Vector),
+    x: Features,
+    offset: Option<Table>,
+    response: bool,
+    run: Run,
+) -> PyResult<Bound<'py, PyArray2<f64>>> {
+    let (family, slopes, intercepts) = (model.0.family()?, model.1.view(), model.2.view());
+    let (x, offset) = (x.matrix()?, offset.as_ref().map(Table::view));
+    let scale = if response { Scale::Response } else { Scale::Margin };
+    let out = run.detached(py, |control| {
+        Fit::predict_from(family, slopes, intercepts, &x, offset, scale, control)
+    });
+    Ok(out?.into_pyarray(py))
+}
+
+#[pyclass(frozen, module = "scors_rs._core")]
+pub struct Stream(Mutex<scors_rs::Stream>);
+
+impl Stream {
+    /// Never waits: the holder may be waiting for the GIL, or be this very thread.
+    fn lock(&self) -> PyResult<MutexGuard<'_, scors_rs::Stream>> {
+        match self.0.try_lock() {
+            Ok(guard) => Ok(guard),
+            Err(TryLockError::Poisoned(guard)) => Ok(guard.into_inner()),
+            Err(TryLockError::WouldBlock) => Err(PyRuntimeError::new_err(
+                "the stream is busy in another call; wait for that to end",
+            )),
+        }
+    }
+}
+
+#[pymethods]
+impl Stream {
+    #[staticmethod]
+    fn start(settings: Options, columns: usize) -> PyResult<Self> {
+        Ok(Self(Mutex::new(estimator(&settings)?.stream(columns).map_err(raise)?)))
+    }
+
+    #[staticmethod]
+    fn from_bytes(state: &[u8]) -> PyResult<Self> {
+        Ok(Self(Mutex::new(scors_rs::Stream::from_bytes(state).map_err(raise)?)))
+    }
+
+    fn to_bytes<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        Ok(PyBytes::new(py, &self.lock()?.to_bytes()))
+    }
+
+    fn n_samples_seen(&self) -> PyResult<u64> {
+        Ok(self.lock()?.n_samples_seen())
+    }
+
+    fn has_settings(&self, settings: Options) -> PyResult<bool> {
+        Ok(self.lock()?.settings().is_same_model(&estimator(&settings)?))
+    }
+
+    fn push(&self, py: Python, data: Data, run: Run) -> PyResult<()> {
+        let (stream, data) = (&mut *self.lock()?, data.dataset()?);
+        run.detached(py, |control| stream.push_with(&data, control))
+    }
+
+    fn read<'py>(&self, py: Python<'py>, run: Run) -> PyResult<Bound<'py, PyDict>> {
+        let stream = &*self.lock()?;
+        export(py, run.detached(py, |control| stream.fit_with(control))?, &run)
+    }
+}
