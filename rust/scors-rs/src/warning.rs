@@ -61,8 +61,8 @@ impl Warning {
                 )
             }
             Self::Order => "the one-pass estimate is far from the exact fit, which happens when \
-                 the order of the rows is not random (sorted by label, or drifting); shuffle \
-                 the rows, or use fit or fit_batches"
+                 the order of the rows is not random (sorted by label, or drifting) or an extreme \
+                 value comes late; shuffle the rows, or use fit or fit_batches"
                 .into(),
             Self::NoResidualFreedom => "there are no more rows than parameters (weights count as \
                  repeated rows), so the standard errors are infinite; add rows or drop columns"

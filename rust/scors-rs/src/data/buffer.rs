@@ -56,6 +56,11 @@ impl Buffer {
         self.values[from..].iter().fold(true, |all, x| all & (x.abs() <= limit))
     }
 
+    /// Makes room for this many dense rows at once, which saves copying them as it grows.
+    pub(crate) fn reserve(&mut self, rows: usize) {
+        self.values.reserve(if self.sparse { 0 } else { rows * self.columns });
+    }
+
     pub(crate) fn truncate(&mut self, len: usize) {
         let cells = if self.sparse { self.indptr[len] as usize } else { len * self.columns };
         self.values.truncate(cells);
@@ -83,9 +88,16 @@ impl Buffer {
                     _ => runs.push(i..i + 1),
                 }
             }
-            tile.load(&data.x, &frame, &runs)?;
+            let whole = data.x.row_major().filter(|_| !self.sparse);
+            if whole.is_none() {
+                tile.load(&data.x, &frame, &runs)?;
+            }
             for (at, i) in runs.iter().cloned().flatten().enumerate() {
-                self.push_row(tile.row(at))?;
+                let columns = self.columns;
+                self.push_row(whole.map_or_else(
+                    || tile.row(at),
+                    |whole| Row::Dense(&whole[i * columns..][..columns]),
+                ))?;
                 self.y.push(data.y[i]);
                 self.weights.push(data.weight(i));
                 self.offset.extend((0..self.outputs).map(|k| data.offset_at(i, k, self.outputs)));

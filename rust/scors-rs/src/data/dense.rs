@@ -8,7 +8,7 @@ use super::matrix::Storage;
 use super::{Frame, Real, Tile};
 use crate::Result;
 use crate::error::ensure;
-use crate::kernels::dense::{Ahead, standardise};
+use crate::kernels::dense::{Ahead, standardise, widen};
 use crate::kernels::{dispatch, prefetch};
 
 impl<T: Real> Storage for ArrayView2<'_, T> {
@@ -16,10 +16,7 @@ impl<T: Real> Storage for ArrayView2<'_, T> {
         let d = self.ncols();
         if let Some(all) = self.to_slice() {
             let cells = |run: &Range<usize>| &all[run.start * d..run.end * d];
-            if let [run] = runs {
-                let next = run.end..self.nrows().min(run.end + run.len());
-                tile.ahead = Ahead::of(cells(&next));
-            } else {
+            if runs.len() > 1 && tile.prefetches {
                 runs.iter().for_each(|run| prefetch(cells(run)));
             }
             dispatch!(|_simd| for run in runs {
@@ -36,6 +33,17 @@ impl<T: Real> Storage for ArrayView2<'_, T> {
         }
         Ok(())
     }
+
+    fn row_major(&self) -> Option<&[f64]> {
+        self.to_slice().filter(|_| size_of::<T>() == size_of::<f64>()).map(bytemuck::cast_slice)
+    }
+
+    fn extent(&self, rows: Range<usize>) -> Ahead {
+        let cells = self
+            .to_slice()
+            .and_then(|all| all.get(rows.start * self.ncols()..rows.end * self.ncols()));
+        cells.map(Ahead::of).unwrap_or_default()
+    }
 }
 
 #[inline(always)]
@@ -44,9 +52,7 @@ fn load_contiguous<T: Real>(cells: &[T], d: usize, frame: &Frame, tile: &mut Til
     let out = tile.append_dense(cells.len() / d).chunks_exact_mut(stride);
     if frame.is_identity() {
         for (row, out) in cells.chunks_exact(d).zip(out) {
-            for (out, &x) in out[first..].iter_mut().zip(row) {
-                *out = x.into();
-            }
+            widen(row, &mut out[first..]);
         }
     } else {
         for (row, out) in cells.chunks_exact(d).zip(out) {

@@ -9,6 +9,7 @@ use super::csr::Csr;
 use super::dense::{Encoded, Encoding};
 use super::{Frame, Row, Tile};
 use crate::error::{ensure, first_where};
+use crate::kernels::dense::Ahead;
 use crate::{Control, Error, Result, parallel};
 
 /// Sparse tiles index their columns, and the intercept, with 32 bits.
@@ -25,7 +26,7 @@ mod sealed {
 }
 
 /// An element type that is read in place: `f32` or `f64`. Sums are always `f64`.
-pub trait Real: sealed::Sealed + Copy + Into<f64> + Send + Sync + 'static {}
+pub trait Real: sealed::Sealed + bytemuck::Pod + Into<f64> + Send + Sync + 'static {}
 impl Real for f32 {}
 impl Real for f64 {}
 
@@ -52,6 +53,16 @@ csr_index!(i32, i64, u32, usize);
 pub(super) trait Storage: Send + Sync {
     /// Appends the rows of `runs` to `tile`, in the coordinates of `frame`.
     fn load(&self, runs: &[Range<usize>], frame: &Frame, tile: &mut Tile) -> Result<()>;
+
+    /// Every value, if they are `f64` and stored row after row.
+    fn row_major(&self) -> Option<&[f64]> {
+        None
+    }
+
+    /// The memory of these rows, if it is in one piece.
+    fn extent(&self, _rows: Range<usize>) -> Ahead {
+        Ahead::default()
+    }
 }
 
 /// A design matrix, dense or sparse, that is never copied or changed.
@@ -118,6 +129,16 @@ impl<'a> Matrix<'a> {
     /// Stored values in an average row.
     pub(crate) fn row_length(&self) -> usize {
         self.non_zeros.map_or(self.columns, |count| count.div_ceil(self.rows.max(1)))
+    }
+
+    #[inline]
+    pub(crate) fn extent(&self, rows: Range<usize>) -> Ahead {
+        self.storage.extent(rows)
+    }
+
+    /// Every value, if they are `f64` and stored row after row.
+    pub(crate) fn row_major(&self) -> Option<&[f64]> {
+        self.storage.row_major()
     }
 
     pub(super) fn storage(&self) -> &dyn Storage {

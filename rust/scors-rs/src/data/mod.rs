@@ -19,4 +19,4 @@ pub(crate) use dataset::check_total_weight;
 pub use dense::{Element, Encoding};
 pub(crate) use frame::Frame;
 pub use matrix::{CsrIndex, Matrix, Real};
-pub(crate) use tile::{Row, Tile};
+pub(crate) use tile::{Row, Tile, Vectors};

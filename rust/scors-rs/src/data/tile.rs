@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{Frame, Matrix};
 use crate::Result;
-use crate::kernels::dense::{self, Ahead};
+use crate::kernels::dense::{self, Ahead, Panel};
 use crate::kernels::{Aligned, LANES, Simd, dispatch, sparse, vector};
 
 /// One row of a [`Tile`], the intercept's one included.
@@ -55,8 +55,28 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Scratch space for rows. Vectors passed to its products are padded to [`Tile::stride`].
-pub(crate) struct Tile {
+/// Vectors laid out for a tile's products.
+pub(crate) struct Vectors {
+    padded: Aligned,
+    /// A dense tile's intercepts, which are zero in `padded`.
+    bias: Vec<f64>,
+}
+
+impl Vectors {
+    pub(crate) fn count(&self) -> usize {
+        self.bias.len()
+    }
+}
+
+/// Scratch space for rows. Sums that its products add to are padded to [`Tile::stride`].
+///
+/// The products never rely on the value in a dense row's intercept slot or padding. So a tile that
+/// is only multiplied can be a window on `X` itself, where those slots hold the neighbouring rows'
+/// values, and rounds exactly as a copy would.
+pub(crate) struct Tile<'a> {
+    /// All of `X`, if rows may be read in place, and where the window begins if they are.
+    whole: Option<&'a [f64]>,
+    window: Option<usize>,
     len: usize,
     width: usize,
     intercept: bool,
@@ -65,12 +85,16 @@ pub(crate) struct Tile {
     indices: Vec<u32>,
     values: Vec<f64>,
     starts: Vec<usize>,
-    pub(super) ahead: Ahead,
+    ahead: Ahead,
+    /// Whether a load fetches scattered rows together first; not if its user has done so.
+    pub prefetches: bool,
 }
 
-impl Tile {
+impl<'a> Tile<'a> {
     pub(crate) fn new(matrix: &Matrix, frame: &Frame) -> Self {
         Self {
+            whole: None,
+            window: None,
             len: 0,
             width: frame.width(),
             intercept: frame.intercept,
@@ -80,7 +104,23 @@ impl Tile {
             values: Vec::new(),
             starts: vec![0],
             ahead: Ahead::default(),
+            prefetches: true,
         }
+    }
+
+    /// A tile that avoids the copy where it can, and on which [`Tile::row`] must not be called.
+    pub(crate) fn in_place(matrix: &'a Matrix, frame: &Frame) -> Self {
+        let whole = matrix.row_major().filter(|_| frame.is_identity());
+        Self { whole, ..Self::new(matrix, frame) }
+    }
+
+    /// Lays out vectors of the tile's width, given one after another.
+    pub(crate) fn vectors(&self, values: &[f64]) -> Vectors {
+        let mut padded = Aligned::padded(values, self.width);
+        let split = self.intercept && !self.sparse;
+        let firsts = padded.iter_mut().step_by(self.stride());
+        let bias = firsts.map(|first| if split { std::mem::take(first) } else { 0.0 }).collect();
+        Vectors { padded, bias }
     }
 
     /// How many rows to load at a time, so that they stay in the first-level cache if they can.
@@ -118,7 +158,34 @@ impl Tile {
         self.values.clear();
         self.starts.truncate(1);
         self.ahead = Ahead::default();
-        x.storage().load(runs, frame, self)
+        self.window = None;
+        if let (Some(whole), [run]) = (self.whole, runs) {
+            let start = (run.start * frame.columns).checked_sub(frame.first());
+            let fits =
+                |start: &usize| start + run.len() * frame.columns + self.stride() <= whole.len();
+            self.window = start.filter(fits);
+        }
+        match self.window {
+            Some(_) => self.len = runs[0].len(),
+            None => x.storage().load(runs, frame, self)?,
+        }
+        Ok(())
+    }
+
+    /// Says which rows come next, so that the products fetch them on the side.
+    pub(crate) fn expect(&mut self, x: &Matrix, run: Range<usize>) {
+        self.ahead = x.extent(run);
+    }
+
+    /// The rows, if they are dense.
+    #[inline(always)]
+    pub(crate) fn panel(&self) -> Option<Panel<'_>> {
+        let (stride, columns) = (self.stride(), self.width - usize::from(self.intercept));
+        match self.whole.zip(self.window) {
+            _ if self.sparse => None,
+            Some((whole, start)) => Some(Panel::new(&whole[start..], self.len, columns, stride)),
+            None => Some(Panel::new(&self.cells, self.len, stride, stride)),
+        }
     }
 
     pub(crate) fn load_range(
@@ -160,67 +227,80 @@ impl Tile {
         self.len += 1;
     }
 
-    /// Row `i`, without padding.
     #[inline(always)]
     pub(crate) fn row(&self, i: usize) -> Row<'_> {
-        match self.padded_row(i) {
-            Row::Dense(values) => Row::Dense(&values[..self.width]),
-            sparse => sparse,
-        }
-    }
-
-    /// Row `i`; a dense one is aligned and has whole vectors only.
-    #[inline(always)]
-    pub(crate) fn padded_row(&self, i: usize) -> Row<'_> {
         if self.sparse {
             let span = self.starts[i]..self.starts[i + 1];
             Row::Sparse(&self.indices[span.clone()], &self.values[span])
         } else {
-            Row::Dense(&self.cells[i * self.stride()..][..self.stride()])
+            Row::Dense(&self.cells[i * self.stride()..][..self.width])
         }
     }
 
+    /// Row `i` as the products see it: a dense one has whole vectors, and arbitrary spare slots.
+    #[inline(always)]
+    pub(crate) fn padded_row(&self, i: usize) -> Row<'_> {
+        self.panel().map_or_else(|| self.row(i), |panel| Row::Dense(panel.row(i)))
+    }
+
     /// `out[k * len + i] = row(i) · vectors[k]`.
-    pub(crate) fn margins(&mut self, vectors: &[f64], out: &mut [f64]) {
-        let (len, stride) = (self.len, self.stride());
-        if self.sparse {
-            dispatch!(|simd| for (k, vector) in vectors.chunks_exact(stride).enumerate() {
+    pub(crate) fn margins(&mut self, vectors: &Vectors, out: &mut [f64]) {
+        let (len, mut ahead) = (self.len, self.ahead);
+        match self.panel() {
+            Some(rows) => dispatch!(|simd| dense::margins(
+                simd,
+                rows,
+                &vectors.padded,
+                &vectors.bias,
+                out,
+                &mut ahead
+            )),
+            None => dispatch!(|simd| for (k, vector) in
+                vectors.padded.chunks_exact(self.stride()).enumerate()
+            {
                 for (i, out) in out[k * len..][..len].iter_mut().enumerate() {
-                    *out = self.padded_row(i).dot(simd, vector);
+                    *out = self.row(i).dot(simd, vector);
                 }
-            });
-        } else {
-            let (rows, ahead) = (&self.cells[..len * stride], &mut self.ahead);
-            dispatch!(|simd| dense::margins(simd, rows, stride, vectors, out, ahead));
+            }),
         }
+        self.ahead = ahead;
     }
 
     /// `sums[k] += Σᵢ scales[k * len + i] * row(i)`.
     pub(crate) fn accumulate(&mut self, scales: &[f64], sums: &mut [f64]) {
-        let (len, stride) = (self.len, self.stride());
-        for (scales, sum) in scales.chunks_exact(len).zip(sums.chunks_exact_mut(stride)) {
-            if self.sparse {
-                dispatch!(|simd| for (i, &scale) in scales.iter().enumerate() {
-                    self.padded_row(i).add_to(simd, scale, sum);
-                });
-            } else {
-                let (rows, ahead) = (&self.cells[..len * stride], &mut self.ahead);
-                dispatch!(|simd| dense::accumulate(simd, rows, scales, sum, ahead));
-            }
-        }
+        let mut ahead = self.ahead;
+        self.for_each_sum(scales, sums, |scales, sum| match self.panel() {
+            Some(rows) => dispatch!(|simd| dense::accumulate(simd, rows, scales, sum, &mut ahead)),
+            None => dispatch!(|simd| for (i, &scale) in scales.iter().enumerate() {
+                self.row(i).add_to(simd, scale, sum);
+            }),
+        });
+        self.ahead = ahead;
     }
 
     /// [`Tile::accumulate`] with every value squared.
     pub(crate) fn accumulate_squares(&self, scales: &[f64], sums: &mut [f64]) {
-        let (len, stride) = (self.len, self.stride());
-        for (scales, sum) in scales.chunks_exact(len).zip(sums.chunks_exact_mut(stride)) {
-            if self.sparse {
-                for (i, &scale) in scales.iter().enumerate() {
-                    self.row(i).entries().for_each(|(j, x)| sum[j] += scale * x * x);
-                }
-            } else {
-                let rows = &self.cells[..len * stride];
-                dispatch!(|simd| dense::accumulate_squares(simd, rows, scales, sum));
+        self.for_each_sum(scales, sums, |scales, sum| match self.panel() {
+            Some(rows) => dispatch!(|simd| dense::accumulate_squares(simd, rows, scales, sum)),
+            None => (0..self.len).for_each(|i| {
+                self.row(i).entries().for_each(|(j, x)| sum[j] += scales[i] * x * x);
+            }),
+        });
+    }
+
+    /// Calls `add` for each output, and then puts a dense intercept's sum right.
+    fn for_each_sum(
+        &self,
+        scales: &[f64],
+        sums: &mut [f64],
+        mut add: impl FnMut(&[f64], &mut [f64]),
+    ) {
+        for (scales, sum) in scales.chunks_exact(self.len).zip(sums.chunks_exact_mut(self.stride()))
+        {
+            let first = sum[0];
+            add(scales, sum);
+            if self.intercept && !self.sparse {
+                sum[0] = first + vector::total(scales);
             }
         }
     }

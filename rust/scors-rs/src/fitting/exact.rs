@@ -7,14 +7,13 @@ use rand::seq::SliceRandom;
 use super::newton::{Goal, Kind, Newton, Point, Problem, SAMPLING_RATE, Start, centre_classes};
 use super::quadratic::Quadratic;
 use super::setup::Setup;
+use crate::data::Tile;
 use crate::error::non_negative;
 use crate::objectives::glm::{Query, RowCost, Rows, SKETCH_VECTORS, summarise};
 use crate::sampling::{Purpose, generator, mix};
 use crate::{Control, Dataset, Family, FiniteSum, Glm, Penalty, Result, Solution};
 
 pub(super) const DEFAULT_MAX_ITER: u64 = 200;
-/// Rows are shuffled in runs of this many, which memory delivers almost as fast as in order.
-const RUN: usize = 32;
 /// An extreme column is scaled by at most 2^±this, so that the factor's square is finite.
 pub(super) const MAX_EXPONENT: f64 = 480.0;
 
@@ -118,7 +117,8 @@ fn one_pass(
     control: &Control,
 ) -> Result<Start> {
     let (design, n) = (&setup.design, data.len());
-    let run = if n < 1 << 17 { RUN / 4 } else { RUN };
+    // Rows are shuffled in runs, which memory delivers almost as fast as it does rows in order.
+    let run = Tile::new(&data.x, &design.frame).capacity().min((n / 256).max(8));
     let mut ends = vec![n.div_ceil(run)];
     while ends[0] * run >= 2 * first_block(setup) {
         ends.insert(0, ends[0] / 2);
@@ -157,7 +157,7 @@ fn one_pass(
             rows: rows.count() as f64,
             cost: RowCost::of(design.family, data),
             prior: Some(&past),
-            penalty: guessed.working_regulariser(penalty, seen, &totals),
+            penalty: guessed.working_regulariser(penalty, seen, &totals, &start.theta),
             kind: Kind::Hessian,
         };
         let (reference, block_seed) = (start.reference, mix(seed, to as u64));

@@ -4,7 +4,6 @@ use ndarray::{Array1, Array2, ArrayView1, ArrayView2, s};
 
 use crate::data::{Frame, Tile};
 use crate::error::{ensure, finite, first_where};
-use crate::kernels::Aligned;
 use crate::memory::ensure_room;
 use crate::objectives::glm::Design;
 use crate::{Control, Error, Family, Matrix, Result, Solution, Warning, parallel};
@@ -122,7 +121,7 @@ impl Fit {
         ensure_room("the predictions", n as f64 * width as f64, "predict fewer rows at a time")?;
 
         let frame = Frame::identity(columns, false);
-        let slopes = Aligned::padded(&slopes.iter().copied().collect::<Vec<_>>(), columns);
+        let slopes = Tile::new(x, &frame).vectors(&slopes.iter().copied().collect::<Vec<_>>());
         let task_rows = ((1 << 18) / ((x.row_length() + 8) * outputs)).max(1);
         let work = |task: usize, _: &Control| {
             let (mut tile, mut margins, mut out) = (Tile::new(x, &frame), Vec::new(), Vec::new());

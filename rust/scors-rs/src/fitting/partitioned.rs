@@ -335,6 +335,7 @@ impl Estimator {
                 self.penalty,
                 null.weight,
                 &null,
+                &start.theta,
             ),
             kind,
         };

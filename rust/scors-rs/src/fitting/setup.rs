@@ -12,6 +12,8 @@ use crate::{Dataset, Family, Penalty, Result};
 /// Rows from which centres and spreads are taken. Medians of so few are rough, which is enough,
 /// and one extreme value cannot move them.
 const SAMPLE_ROWS: usize = 127;
+/// A column whose centre is this many spreads from zero would lose three digits in a Hessian.
+const FAR: f64 = 30.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Setup {
@@ -92,7 +94,9 @@ impl Setup {
         let rows =
             sample_rows(data, ((1 << 21) / (data.x.row_length() + 1)).clamp(15, SAMPLE_ROWS));
         let mut spread = vec![0.0; raw.frame.width()];
-        let mut changes = Vec::new();
+        // Centring costs a copy of each tile. Small data can afford the digits that it gains, and
+        // the methods without a Hessian converge faster with it.
+        let (mut changes, mut needed) = (Vec::new(), data.len() < 1000 || raw.dim() > 256);
         for_each_column(
             data,
             &Frame::identity(columns, false),
@@ -104,18 +108,18 @@ impl Setup {
                     values.resize(rows.len(), 0.0);
                     centre = median(values);
                 }
-                // Centring fills a sparse column in, so there it must be worth it.
-                if data.x.is_sparse() && centre != 0.0 {
-                    let deviation = spread_about(centre, &mut values.clone());
-                    let far = centre.abs() > 30.0 * if deviation > 0.0 { deviation } else { 1.0 };
-                    centre = if far { centre } else { 0.0 };
-                }
                 let size = spread_about(centre, values);
+                let far = centre.abs() > FAR * if size > 0.0 { size } else { 1.0 };
+                // Centring fills a sparse column in, so there it must be worth it.
+                if data.x.is_sparse() && !far {
+                    centre = 0.0;
+                }
                 let factor = match size == 0.0 || (1e-30..1e30).contains(&size) {
                     true => 1.0,
                     false => (-size.log2().round()).clamp(-max_exponent, max_exponent).exp2(),
                 };
                 spread[j + usize::from(intercept)] = size * factor;
+                needed |= far || factor != 1.0;
                 if centre != 0.0 || factor != 1.0 {
                     changes.push((j, centre, factor));
                 }
@@ -123,6 +127,7 @@ impl Setup {
         )?;
 
         let mut frame = Frame::identity(columns, intercept);
+        changes.retain(|_| needed);
         if !changes.is_empty() {
             (frame.centre, frame.factor) = (vec![0.0; columns], vec![1.0; columns]);
         }
@@ -213,12 +218,14 @@ impl Setup {
     }
 
     /// [`Setup::regulariser`] plus a working ridge, which keeps an estimate from few rows finite
-    /// and is left out of every answer. `totals`, of any rows, give its scale.
+    /// and is left out of every answer. `totals`, of any rows, give its scale. It fades for
+    /// a coefficient that is large in `theta`, so as not to hold back a strong signal.
     pub(crate) fn working_regulariser(
         &self,
         penalty: Penalty,
         weight: f64,
         totals: &Totals,
+        theta: &[f64],
     ) -> Regulariser {
         let mut regulariser = self.regulariser(penalty, weight);
         // Without a link nothing runs away, and the ridge only keeps the Hessian regular.
@@ -228,10 +235,17 @@ impl Setup {
         } else {
             0.1 * self.unit(totals)
         };
-        for (j, (l2, s)) in regulariser.l2.iter_mut().zip(self.spread.iter().cycle()).enumerate() {
-            if !(identity && self.design.is_intercept(j)) {
-                *l2 += strength * s * s;
-            }
+        let width = self.spread.len();
+        for (j, s) in
+            self.spread.iter().enumerate().skip(usize::from(identity) * self.design.frame.first())
+        {
+            let size =
+                theta[j..].iter().step_by(width).fold(0.0, |most, x| (x * s).abs().max(most));
+            let fade = if identity { 1.0 } else { 1.0 + 0.25 * size * size };
+            regulariser.l2[j..]
+                .iter_mut()
+                .step_by(width)
+                .for_each(|l2| *l2 += strength * s * s / fade);
         }
         regulariser
     }

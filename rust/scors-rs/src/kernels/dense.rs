@@ -1,6 +1,6 @@
-//! Kernels on a dense tile: rows of one length, a multiple of [`LANES`](super::LANES).
+//! Kernels on a dense tile: rows of one length, which is a multiple of [`LANES`].
 
-use super::{CACHE_LINE, LANES, Simd, prefetch_line, vector};
+use super::{CACHE_LINE, LANES, Simd, prefetch_line};
 
 /// Memory that is needed next. Kernels ask for it a little at a time while they compute, so that
 /// arithmetic and the reading of `X` overlap.
@@ -16,10 +16,53 @@ impl Ahead {
         Self { next: range.start.addr(), end: range.end.addr() }
     }
 
+    /// Asks for all of it now.
+    #[inline(always)]
+    pub(crate) fn fetch(mut self) {
+        self.next &= !(CACHE_LINE - 1);
+        while self.next < self.end {
+            self.fetch_line();
+        }
+    }
+
     #[inline(always)]
     fn fetch_line(&mut self) {
         prefetch_line(self.next.min(self.end));
         self.next += CACHE_LINE;
+    }
+}
+
+/// Calls `convert(j, values)` on vectors of `row` that begin at `j`, and stores what it returns.
+/// The last vector overlaps the one before it, which is cheaper than a scalar tail.
+#[inline(always)]
+fn map_vectors<T: Copy + Into<f64>>(
+    row: &[T],
+    out: &mut [f64],
+    convert: impl Fn(usize, [f64; LANES]) -> [f64; LANES],
+) {
+    let (last, out) = (row.len() - LANES, &mut out[..row.len()]);
+    let mut store = |j: usize| {
+        // SAFETY: `j + LANES` is at most the length of both slices.
+        unsafe {
+            let x = row.as_ptr().add(j).cast::<[T; LANES]>().read();
+            let value = convert(j, [x[0].into(), x[1].into(), x[2].into(), x[3].into()]);
+            out.as_mut_ptr().add(j).cast::<[f64; LANES]>().write(value);
+        }
+    };
+    let mut j = 0;
+    while j < last {
+        store(j);
+        j += LANES;
+    }
+    store(last);
+}
+
+/// `out = row`.
+#[inline(always)]
+pub(crate) fn widen<T: Copy + Into<f64>>(row: &[T], out: &mut [f64]) {
+    match row.len() {
+        ..LANES => out.iter_mut().zip(row).for_each(|(out, &x)| *out = x.into()),
+        _ => map_vectors(row, out, |_, x| x),
     }
 }
 
@@ -32,162 +75,195 @@ pub(crate) fn standardise<T: Copy + Into<f64>>(
     out: &mut [f64],
 ) {
     let n = row.len();
-    let (centre, factor, out) = (&centre[..n], &factor[..n], &mut out[..n]);
+    let (centre, factor) = (&centre[..n], &factor[..n]);
     if n < LANES {
-        for j in 0..n {
-            out[j] = (row[j].into() - centre[j]) * factor[j];
-        }
-        return;
+        return (0..n).for_each(|j| out[j] = (row[j].into() - centre[j]) * factor[j]);
     }
-    // The last vector overlaps the one before it, which is cheaper than a scalar tail.
-    let mut j = 0;
-    loop {
-        let at = j.min(n - LANES);
-        // SAFETY: `at + LANES <= n`, and all four slices have length `n`.
-        unsafe {
-            let x = row.as_ptr().add(at).cast::<[T; LANES]>().read();
-            let c = centre.as_ptr().add(at).cast::<[f64; LANES]>().read();
-            let f = factor.as_ptr().add(at).cast::<[f64; LANES]>().read();
-            let mut value = [0.0; LANES];
-            for i in 0..LANES {
-                value[i] = (x[i].into() - c[i]) * f[i];
-            }
-            out.as_mut_ptr().add(at).cast::<[f64; LANES]>().write(value);
-        }
-        j += LANES;
-        if j >= n {
-            break;
-        }
-    }
+    map_vectors(row, out, |j, x| {
+        // SAFETY: `map_vectors` keeps `j + LANES` within the row's length, which both slices have.
+        let read = |values: &[f64]| unsafe { values.as_ptr().add(j).cast::<[f64; LANES]>().read() };
+        let (c, f) = (read(centre), read(factor));
+        [(x[0] - c[0]) * f[0], (x[1] - c[1]) * f[1], (x[2] - c[2]) * f[2], (x[3] - c[3]) * f[3]]
+    });
 }
 
-/// The dot products of each of `A` vectors with each of `B`.
-#[inline(always)]
-#[allow(clippy::needless_range_loop)] // Constant bounds, so the sums unroll into registers.
-fn dots<S: Simd, const A: usize, const B: usize>(
-    simd: S,
-    left: &[f64],
-    right: &[f64],
+/// Rows of `stride` values that begin `pitch` values apart, and so may overlap.
+#[derive(Clone, Copy)]
+pub(crate) struct Panel<'a> {
+    cells: &'a [f64],
+    rows: usize,
+    pitch: usize,
     stride: usize,
-    ahead: &mut Ahead,
-) -> [[f64; B]; A] {
-    let len = stride / S::F64_LANES;
-    let left = &S::as_simd_f64s(left).0[..A * len];
-    let right = &S::as_simd_f64s(right).0[..B * len];
-    let mut sums = [[simd.splat_f64s(0.0); B]; A];
-    for j in 0..len {
-        ahead.fetch_line();
-        for a in 0..A {
-            for b in 0..B {
-                // SAFETY: the slices were cut to `A * len` and `B * len` vectors above.
-                let (l, r) = unsafe {
-                    (*left.get_unchecked(a * len + j), *right.get_unchecked(b * len + j))
-                };
-                sums[a][b] = simd.mul_add_e_f64s(l, r, sums[a][b]);
-            }
-        }
-    }
-    let mut out = [[0.0; B]; A];
-    for a in 0..A {
-        for b in 0..B {
-            out[a][b] = simd.reduce_sum_f64s(sums[a][b]);
-        }
-    }
-    out
 }
 
-/// `out[k * n + i] = rows[i] · vectors[k]` for `n` rows.
+impl<'a> Panel<'a> {
+    #[inline(always)]
+    pub(crate) fn new(cells: &'a [f64], rows: usize, pitch: usize, stride: usize) -> Self {
+        assert!(
+            stride.is_multiple_of(LANES)
+                && (rows == 0 || (rows - 1) * pitch + stride <= cells.len())
+        );
+        Self { cells, rows, pitch, stride }
+    }
+
+    #[inline(always)]
+    pub(crate) fn row(self, i: usize) -> &'a [f64] {
+        &self.cells[i * self.pitch..][..self.stride]
+    }
+
+    /// Vector `j` of row `i`.
+    ///
+    /// # Safety
+    /// `i < rows`, and `j` is below the number of vectors in a stride.
+    #[inline(always)]
+    unsafe fn vector<S: Simd>(self, i: usize, j: usize) -> S::f64s {
+        // SAFETY: `new` checked that every row lies within `cells`.
+        unsafe { self.cells.as_ptr().add(i * self.pitch).cast::<S::f64s>().add(j).read_unaligned() }
+    }
+}
+
+/// `out[k * n + i] = rows[i] · vectors[k] + bias[k]` for `n` rows.
 ///
 /// Every product is summed in the same order, so it does not depend on its place in the tile.
 #[inline(always)]
 pub(crate) fn margins<S: Simd>(
     simd: S,
-    rows: &[f64],
-    stride: usize,
+    rows: Panel,
     vectors: &[f64],
+    bias: &[f64],
     out: &mut [f64],
     ahead: &mut Ahead,
 ) {
-    let n = rows.len() / stride;
-    let mut local = *ahead;
-    let mut k = 0;
-    while k < vectors.len() / stride {
-        let (vectors, out) = (&vectors[k * stride..], &mut out[k * n..]);
-        if vectors.len() >= 4 * stride {
-            margin_block::<S, 4, 2>(simd, rows, stride, vectors, out, &mut local);
+    let (n, mut local, mut k) = (rows.rows, *ahead, 0);
+    while k < bias.len() {
+        let vectors =
+            Panel::new(&vectors[k * rows.stride..], bias.len() - k, rows.stride, rows.stride);
+        let (bias, out, ahead) = (&bias[k..], &mut out[k * n..], &mut local);
+        if bias.len() >= 4 {
+            let done = margin_blocks::<S, 4, 2>(simd, rows, 0, vectors, bias, out, ahead);
+            margin_blocks::<S, 4, 1>(simd, rows, done, vectors, bias, out, ahead);
             k += 4;
         } else {
-            margin_block::<S, 1, 4>(simd, rows, stride, vectors, out, &mut local);
+            let done = margin_blocks::<S, 1, 4>(simd, rows, 0, vectors, bias, out, ahead);
+            margin_blocks::<S, 1, 1>(simd, rows, done, vectors, bias, out, ahead);
             k += 1;
         }
     }
     *ahead = local;
 }
 
-/// [`margins`] for the first `K` vectors, taking `R` rows at a time.
+/// [`margins`] for the first `K` vectors, `R` rows at a time from row `i`. Returns where it stops.
 #[inline(always)]
-fn margin_block<S: Simd, const K: usize, const R: usize>(
+#[allow(clippy::needless_range_loop)] // Constant bounds, so the sums unroll into registers.
+fn margin_blocks<S: Simd, const K: usize, const R: usize>(
     simd: S,
-    rows: &[f64],
-    stride: usize,
-    vectors: &[f64],
+    rows: Panel,
+    mut i: usize,
+    vectors: Panel,
+    bias: &[f64],
     out: &mut [f64],
     ahead: &mut Ahead,
-) {
-    let n = rows.len() / stride;
-    for i in (0..n - n % R).step_by(R) {
-        let block = dots::<S, K, R>(simd, vectors, &rows[i * stride..], stride, ahead);
-        for k in 0..K {
-            out[k * n + i..][..R].copy_from_slice(&block[k]);
+) -> usize {
+    assert!(vectors.rows >= K && bias.len() >= K && vectors.stride == rows.stride);
+    while i + R <= rows.rows {
+        let mut sums = [[simd.splat_f64s(0.0); R]; K];
+        for j in 0..rows.stride / S::F64_LANES {
+            ahead.fetch_line();
+            for r in 0..R {
+                for k in 0..K {
+                    // SAFETY: the loops and the assertion keep both within their panels.
+                    let (x, v) = unsafe { (rows.vector::<S>(i + r, j), vectors.vector::<S>(k, j)) };
+                    sums[k][r] = simd.mul_add_e_f64s(x, v, sums[k][r]);
+                }
+            }
         }
-    }
-    for i in n - n % R..n {
-        let block = dots::<S, K, 1>(simd, vectors, &rows[i * stride..], stride, ahead);
         for k in 0..K {
-            out[k * n + i] = block[k][0];
+            let out = &mut out[k * rows.rows + i..][..R];
+            for r in 0..R {
+                out[r] = simd.reduce_sum_f64s(sums[k][r]) + bias[k];
+            }
         }
+        i += R;
     }
+    i
 }
 
 /// `sum += Σ scales[i] * rows[i]`.
 #[inline(always)]
 pub(crate) fn accumulate<S: Simd>(
     simd: S,
-    rows: &[f64],
+    rows: Panel,
     scales: &[f64],
     sum: &mut [f64],
     ahead: &mut Ahead,
 ) {
-    let stride = sum.len();
-    let len = stride / S::F64_LANES;
-    let mut local = *ahead;
-    let (fours, rest) = scales.as_chunks::<4>();
-    for (block, s) in rows.chunks_exact(4 * stride).zip(fours) {
-        let block = S::as_simd_f64s(block).0;
-        let (a, b) = (&block[..len], &block[len..][..len]);
-        let (c, d) = (&block[2 * len..][..len], &block[3 * len..][..len]);
-        let sum = &mut S::as_mut_simd_f64s(sum).0[..len];
-        for j in 0..len {
-            local.fetch_line();
-            let first = simd.mul_f64s(simd.splat_f64s(s[0]), a[j]);
-            let first = simd.mul_add_e_f64s(simd.splat_f64s(s[1]), b[j], first);
-            let first = simd.mul_add_e_f64s(simd.splat_f64s(s[2]), c[j], first);
-            let all = simd.mul_add_e_f64s(simd.splat_f64s(s[3]), d[j], first);
-            sum[j] = simd.add_f64s(sum[j], all);
+    let sum = S::as_mut_simd_f64s(&mut sum[..rows.stride]).0;
+    let (mut local, mut j) = (*ahead, 0);
+    while j < sum.len() {
+        let left = sum.len() - j;
+        macro_rules! strip {
+            ($($width:literal)+) => {
+                match left.div_ceil(left.div_ceil(10)) {
+                    $($width => accumulate_strip::<S, $width>(simd, rows, j, scales, sum, &mut local),)+
+                    _ => accumulate_strip::<S, 10>(simd, rows, j, scales, sum, &mut local),
+                }
+            };
         }
-    }
-    for (row, &scale) in rows[4 * fours.len() * stride..].chunks_exact(stride).zip(rest) {
-        vector::axpy(simd, scale, row, sum);
+        j += strip!(1 2 3 4 5 6 7 8 9);
     }
     *ahead = local;
 }
 
+/// [`accumulate`] for the `V` vectors from `j`, held in registers. Returns `V`.
+#[inline(always)]
+fn accumulate_strip<S: Simd, const V: usize>(
+    simd: S,
+    rows: Panel,
+    j: usize,
+    scales: &[f64],
+    sum: &mut [S::f64s],
+    ahead: &mut Ahead,
+) -> usize {
+    assert!((j + V) * S::F64_LANES <= rows.stride);
+    let mut strip = [simd.splat_f64s(0.0); V];
+    for (i, &scale) in scales[..rows.rows].iter().enumerate() {
+        (0..V.div_ceil(4)).for_each(|_| ahead.fetch_line());
+        for (v, strip) in strip.iter_mut().enumerate() {
+            // SAFETY: `i` is below the panel's rows, and `j + v` was checked above.
+            let x = unsafe { rows.vector::<S>(i, j + v) };
+            *strip = simd.mul_add_e_f64s(simd.splat_f64s(scale), x, *strip);
+        }
+    }
+    for (sum, strip) in sum[j..].iter_mut().zip(strip) {
+        *sum = simd.add_f64s(*sum, strip);
+    }
+    V
+}
+
 /// `sum += Σ scales[i] * rows[i]²`, element by element.
 #[inline(always)]
-pub(crate) fn accumulate_squares<S: Simd>(simd: S, rows: &[f64], scales: &[f64], sum: &mut [f64]) {
-    for (row, &scale) in rows.chunks_exact(sum.len()).zip(scales) {
-        for (sum, &x) in sum.iter_mut().zip(row) {
+pub(crate) fn accumulate_squares<S: Simd>(simd: S, rows: Panel, scales: &[f64], sum: &mut [f64]) {
+    for (i, &scale) in scales.iter().enumerate() {
+        for (sum, &x) in sum.iter_mut().zip(rows.row(i)) {
             *sum = super::fma(simd, scale * x, x, *sum);
+        }
+    }
+}
+
+/// Writes `scales[i] * rows[i]` over `out`, from row `from` for as long as there is room.
+#[inline(always)]
+pub(crate) fn scale_rows<S: Simd>(
+    simd: S,
+    rows: Panel,
+    from: usize,
+    scales: &[f64],
+    out: &mut [f64],
+) {
+    let len = rows.stride / S::F64_LANES;
+    for (i, out) in (from..rows.rows).zip(S::as_mut_simd_f64s(out).0.chunks_exact_mut(len)) {
+        for (j, out) in out.iter_mut().enumerate() {
+            // SAFETY: `i` is below the panel's rows, and `out` has one stride's vectors.
+            *out = simd.mul_f64s(simd.splat_f64s(scales[i]), unsafe { rows.vector::<S>(i, j) });
         }
     }
 }

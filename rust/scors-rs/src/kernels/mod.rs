@@ -71,15 +71,15 @@ macro_rules! dispatch {
     ($path:expr, |$simd:ident| $body:expr) => {
         match $path {
             #[cfg(target_arch = "x86_64")]
-            $crate::kernels::Path::Avx2($simd) => $simd.vectorize(
+            $crate::kernels::Path::Avx2($simd) => $simd.vectorize($crate::kernels::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             #[cfg(target_arch = "aarch64")]
-            $crate::kernels::Path::Neon($simd) => $simd.vectorize(
+            $crate::kernels::Path::Neon($simd) => $simd.vectorize($crate::kernels::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             $crate::kernels::Path::Scalar => {
                 let $simd = pulp::Scalar::new();
                 $body
@@ -88,6 +88,13 @@ macro_rules! dispatch {
     };
 }
 pub(crate) use dispatch;
+
+/// Makes a closure `FnOnce` and no more. Any other kind is called through a shim that may not be
+/// inlined, and its body would then be compiled without the wider instructions.
+#[inline(always)]
+pub(crate) fn once<R, F: FnOnce() -> R>(closure: F) -> F {
+    closure
+}
 
 /// `a * b + c`, fused where the path has the instruction; emulating it would be far slower.
 #[inline(always)]
@@ -113,12 +120,7 @@ pub(crate) fn prefetch_line(address: usize) {
 /// Asks for the cache lines of `values`.
 #[inline(always)]
 pub(crate) fn prefetch<T>(values: &[T]) {
-    let range = values.as_ptr_range();
-    let mut address = range.start.addr() & !(CACHE_LINE - 1);
-    while address < range.end.addr() {
-        prefetch_line(address);
-        address += CACHE_LINE;
-    }
+    dense::Ahead::of(values).fetch();
 }
 
 #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]

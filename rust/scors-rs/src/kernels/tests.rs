@@ -51,6 +51,9 @@ proptest! {
                 (*e, *l) = (elementary::exp(simd, *e), elementary::ln(simd, *l));
             });
             for (i, x) in xs.iter().enumerate() {
+                let (small, unit) = (-x.abs().min(700.0), (-x.abs()).exp());
+                prop_assert!(ulps(dispatch!(path, |simd| elementary::exp_decay(simd, small)), small.exp()) <= 2);
+                prop_assert!(ulps(dispatch!(path, |simd| elementary::ln_1p_unit(simd, unit)), unit.ln_1p()) <= 4);
                 prop_assert!(ulps(exps[i], x.exp()) <= 2 && ulps(lns[i], x.exp().ln()) <= 3);
             }
         }
@@ -62,6 +65,9 @@ proptest! {
         for path in paths() {
             let found = dispatch!(path, |simd| vector::dot(simd, &a, &b));
             assert_close(&[found], &[plain_dot(&a, &b)], 1e-12);
+            let (top, size) = dispatch!(path, |simd| vector::largest_and_total(simd, &a));
+            prop_assert!(a.iter().all(|x| x.abs() <= a[top].abs()));
+            assert_close(&[size, vector::total(&a)], &[a.iter().map(|x| x.abs()).sum(), a.iter().sum()], 1e-12);
             let mut sum = b.clone();
             dispatch!(path, |simd| vector::axpy(simd, scale, &a, &mut sum));
             let expected: Vec<_> = pairs.iter().map(|(a, b)| scale * a + b).collect();
@@ -77,7 +83,7 @@ proptest! {
         let n = rows.len() / stride;
         let margins: Vec<_> = vectors
             .chunks(stride)
-            .flat_map(|v| rows.chunks(stride).map(|row| plain_dot(row, v)))
+            .flat_map(|v| rows.chunks(stride).map(|row| plain_dot(row, v) + 0.5))
             .collect();
         let scales = &margins[..n];
         let column_sums = |power| -> Vec<f64> {
@@ -85,16 +91,21 @@ proptest! {
             (0..stride).map(|j| (0..n).map(|i| term(i, j)).sum()).collect()
         };
         for path in paths() {
+            let (panel, bias) = (dense::Panel::new(&rows, n, stride, stride), vec![0.5; margins.len() / n]);
             let ahead = &mut dense::Ahead::of(&rows);
             let mut out = vec![0.0; margins.len()];
-            dispatch!(path, |simd| dense::margins(simd, &rows, stride, &vectors, &mut out, ahead));
+            dispatch!(path, |simd| dense::margins(simd, panel, &vectors, &bias, &mut out, ahead));
             assert_close(&out, &margins, 1e-12);
 
             let (mut sum, mut squares) = (vec![0.0; stride], vec![0.0; stride]);
-            dispatch!(path, |simd| dense::accumulate(simd, &rows, scales, &mut sum, ahead));
-            dispatch!(path, |simd| dense::accumulate_squares(simd, &rows, scales, &mut squares));
+            dispatch!(path, |simd| dense::accumulate(simd, panel, scales, &mut sum, ahead));
+            dispatch!(path, |simd| dense::accumulate_squares(simd, panel, scales, &mut squares));
             assert_close(&sum, &column_sums(1), 1e-11);
             assert_close(&squares, &column_sums(2), 1e-11);
+
+            let mut scaled = vec![0.0; rows.len()];
+            dispatch!(path, |simd| dense::scale_rows(simd, panel, 0, scales, &mut scaled));
+            prop_assert!((0..rows.len()).all(|at| scaled[at] == scales[at / stride] * rows[at]));
 
             let mut gram = vec![1.0; stride * stride];
             dispatch!(path, |simd| gram::rank_k(simd, -1.0, &rows, stride, &mut gram));

@@ -55,17 +55,6 @@ pub(crate) fn soft_threshold(x: f64, threshold: f64) -> f64 {
     x - x.max(-threshold).min(threshold)
 }
 
-/// `out = scale * x`; `out` may be the longer.
-#[inline(always)]
-pub(crate) fn scale_into<S: Simd>(simd: S, scale: f64, x: &[f64], out: &mut [f64]) {
-    let (x_head, x_tail) = S::as_simd_f64s(x);
-    let (head, tail) = S::as_mut_simd_f64s(&mut out[..x.len()]);
-    for (out, &x) in head.iter_mut().zip(x_head) {
-        *out = simd.mul_f64s(simd.splat_f64s(scale), x);
-    }
-    tail.iter_mut().zip(x_tail).for_each(|(out, x)| *out = scale * x);
-}
-
 /// The sum of `values`, taken in four interleaved parts so that it vectorises.
 #[inline(always)]
 pub(crate) fn total(values: &[f64]) -> f64 {

@@ -63,7 +63,7 @@ pub struct FeedForward<'a> {
 
 /// One row on its way through the network.
 struct Forward {
-    tile: Tile,
+    tile: Tile<'static>,
     /// A one, then the hidden units.
     hidden: Vec<f64>,
     margins: Vec<f64>,

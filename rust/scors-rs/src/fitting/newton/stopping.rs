@@ -16,6 +16,8 @@ pub(crate) enum Goal {
     Rounding,
     /// A point from which one step, of at most this gap, may be taken unchecked.
     Rough(f64),
+    /// The same, but not stuck behind an extreme value either.
+    Settled(f64),
 }
 
 impl Goal {
@@ -68,7 +70,7 @@ impl Newton<'_> {
         }
         let tol = match self.goal {
             _ if !step.complete => return false,
-            Goal::Rough(allowed) => {
+            Goal::Rough(allowed) | Goal::Settled(allowed) => {
                 return self.problem.rows == 0.0
                     || family == Family::Gaussian
                     || gap <= allowed && !(linked && self.problem.setup.reach(&step.delta) > 0.5);
@@ -97,15 +99,19 @@ impl Newton<'_> {
     }
 
     pub(super) fn conclude(&mut self, step: Step, control: &Control) -> Result<Option<Status>> {
-        if !matches!(self.goal, Goal::Rough(_)) {
+        let linked = !self.family().has_identity_link();
+        if matches!(self.goal, Goal::Settled(_)) && linked && self.escape(&step, 30.0, control)? {
+            return Ok(None);
+        }
+        if matches!(self.goal, Goal::Tolerance(_) | Goal::Rounding) {
             // A sample that is singular may only have missed some rows.
             let singular =
                 |newton: &Self| newton.factor().is_some_and(|f| f.rank() < step.delta.len());
             if !self.has_exact_hessian() && !self.problem.penalty.has_lasso() && singular(self) {
                 return self.sharpen(control).map(|_| None);
             }
-            if !self.family().has_identity_link() {
-                if self.escape(&step, control)? {
+            if linked {
+                if self.escape(&step, 1e4, control)? {
                     return Ok(None);
                 }
                 self.find_runaway(&step, control)?;
@@ -119,13 +125,14 @@ impl Newton<'_> {
 
     /// A row with an extreme value can hold nearly all of a column's curvature though it is fitted
     /// almost perfectly. Newton's steps then only nudge that row, and the gap looks small. This
-    /// tries a step that is tiny for the other rows, and so leaves the extreme one far behind.
-    fn escape(&mut self, step: &Step, control: &Control) -> Result<bool> {
+    /// tries a step that is tiny for the other rows, and so leaves the extreme one far behind. It
+    /// looks at columns with `dominance` times the curvature that their spread suggests.
+    fn escape(&mut self, step: &Step, dominance: f64, control: &Control) -> Result<bool> {
         let typical = self.totals().curvature;
         for j in (0..step.delta.len()).filter(|&j| step.delta[j] != 0.0) {
             let scale = self.problem.setup.scale(j);
             let curvature = self.diagonal(j) - self.problem.penalty.l2[j];
-            if curvature < 1e4 * typical * scale * scale
+            if curvature < dominance * typical * scale * scale
                 || self.probed.contains(&j)
                 || self.probed.len() >= 50
             {
@@ -133,7 +140,7 @@ impl Newton<'_> {
             }
             self.probed.push(j);
             let mut theta = self.point.theta.clone();
-            theta[j] += 1e-4f64.copysign(step.delta[j]) / scale;
+            theta[j] += dominance.recip().copysign(step.delta[j]) / scale;
             let trial = self.evaluate(theta, false, control)?;
             if trial.value < self.point.value {
                 (self.point, self.last_gap) = (trial, f64::INFINITY);

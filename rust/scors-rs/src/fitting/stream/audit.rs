@@ -16,8 +16,8 @@ use crate::linalg::moved;
 use crate::objectives::glm::{Design, Evaluated, Losses, curvature, newton_curvature};
 use crate::{Dataset, Result};
 
-/// The sample is halved when it reaches this many rows.
-const CAPACITY: usize = 768;
+/// The sample is halved when it has this many rows and values, or four times the rows.
+const CAPACITY: (usize, usize) = (768, 1 << 16);
 /// Independent parts of the sample, whose agreement tells a real error from sampling noise.
 const GROUPS: usize = 8;
 
@@ -33,7 +33,7 @@ pub(super) struct Audit {
 
 impl Audit {
     pub(super) fn new(rows: Buffer) -> Self {
-        Self { rows, margins: Vec::new(), spacing: 8, wait: 0 }
+        Self { rows, margins: Vec::new(), spacing: 4, wait: 0 }
     }
 
     /// Samples `rows`, which have been summarised at `theta` except for the sorted `deferred`.
@@ -56,11 +56,12 @@ impl Audit {
             return Ok(());
         }
         let (mut evaluated, outputs) = (Evaluated::new(design, data), design.family.outputs());
-        evaluated.load(design, data, &picked, &Aligned::padded(theta, design.frame.width()))?;
+        let theta = evaluated.tile.vectors(theta);
+        evaluated.load(design, data, &picked, &theta)?;
         let margin = |at: usize| evaluated.margins[at % outputs * picked.len() + at / outputs];
         self.margins.extend((0..outputs * picked.len()).map(margin));
         self.rows.extend(data, picked.iter().map(|run| run.start))?;
-        while self.rows.len() >= CAPACITY {
+        while self.rows.len() >= CAPACITY.0 * if self.rows.cells() >= CAPACITY.1 { 1 } else { 4 } {
             self.rows = self.rows.select((0..self.rows.len()).step_by(2))?;
             self.margins =
                 self.margins.chunks_exact(outputs).step_by(2).flatten().copied().collect();
@@ -70,21 +71,22 @@ impl Audit {
     }
 
     /// The estimated gap between `newton`'s answer and the exact fit. `rate` is that of a Hessian
-    /// that was sampled.
+    /// that was sampled, and `floor` is the exact fit's own expected excess loss.
     pub(super) fn harm(
         &self,
         design: &Design,
         newton: &Newton,
         rate: Option<f64>,
         smoothing: f64,
+        floor: f64,
     ) -> Result<f64> {
         let (data, family, width) = (self.rows.view()?, design.family, design.frame.width());
         let Some(factor) = newton.factor().filter(|_| data.len() >= 4 * GROUPS) else {
             return Ok(0.0);
         };
-        let theta = Aligned::padded(newton.theta(), width);
         let (mut sum, mut own, mut movement) = (vec![0.0; design.dim()], 0.0, [0.0; 2]);
         let (mut now, mut then) = (Evaluated::new(design, &data), Losses::default());
+        let theta = now.tile.vectors(newton.theta());
         for group in 0..GROUPS {
             let runs: Vec<_> = (group..data.len()).step_by(GROUPS).map(|i| i..i + 1).collect();
             now.load(design, &data, &runs, &theta)?;
@@ -106,7 +108,7 @@ impl Audit {
                 let actual = now.weight[at % n] * (now.losses.slope[at] - then.slope[at]);
                 *error = self.spacing as f64 * (actual - *error);
             }
-            let mut missing = Aligned::zeros(theta.len());
+            let mut missing = Aligned::zeros(outputs * now.tile.stride());
             now.tile.accumulate(&error, &mut missing);
             let missing = missing.unpadded(width);
             own += inner(&missing, &factor.solve(&missing));
@@ -117,8 +119,12 @@ impl Audit {
         if !shared.is_finite() {
             return Ok(f64::INFINITY);
         }
-        let expansion = if shared > 2.5 * own { 0.5 * shared } else { 0.0 };
-        Ok(expansion + rate.map_or(0.0, |rate| 0.25 * self.spacing as f64 * movement[0] / rate))
+        // In random order the margins' movement is worth some ten floors. Far more is itself a sign
+        // that the error is real, even if the groups do not agree on it.
+        let drift = self.spacing as f64 * movement[0];
+        let real = shared > 2.5 * own || drift > 60.0 * floor;
+        Ok(if real { 0.5 * shared.max(0.0) } else { 0.0 }
+            + rate.map_or(0.0, |rate| 0.25 * drift / rate))
     }
 
     pub(super) fn is_whole(&self, design: &Design) -> bool {

@@ -272,6 +272,7 @@ fn take_blocks(
             let (cells, from) = (buffer.cells(), std::mem::replace(&mut at, n));
             let rows = (from..n).filter(|&i| data.weight(i) > 0.0).take(size - buffer.len());
             let mut end = from;
+            buffer.reserve((size - buffer.len()).min(n - from));
             buffer.extend(data, rows.inspect(|&i| end = i + 1))?;
             if !buffer.is_within(cells, LARGEST_VALUE) {
                 data.x.check_magnitude("X", LARGEST_VALUE, control)?;

@@ -18,7 +18,6 @@ use crate::fitting::quadratic::Quadratic;
 use crate::fitting::setup::{Setup, spread_about};
 use crate::fitting::{Estimator, Fit};
 use crate::inference::Moments;
-use crate::kernels::Aligned;
 use crate::kernels::vector::inner;
 use crate::linalg::{Symmetric, moved};
 use crate::objectives::glm::{
@@ -26,7 +25,7 @@ use crate::objectives::glm::{
     summarise,
 };
 use crate::sampling::mix;
-use crate::{Control, Covariance, Dataset, Family, Matrix, Result, Warning};
+use crate::{Control, Covariance, Dataset, Family, Matrix, Penalty, Result, Warning};
 
 /// A row is held while its margin's variance, on the margin's scale, is above this.
 const SETTLED_VARIANCE: f64 = 0.2;
@@ -50,7 +49,9 @@ pub(super) struct Tracker {
     /// Of `past` and the held rows.
     totals: Totals,
     sketch: Vec<f64>,
+    /// Rows taken in all, and by the time of the last solve.
     rows: u64,
+    solved_at: u64,
     row_length: usize,
     /// The null model's mean deviance.
     null_rate: f64,
@@ -78,6 +79,7 @@ impl Tracker {
             totals,
             sketch,
             rows,
+            solved_at: rows,
             row_length,
             null_rate,
         }
@@ -122,7 +124,18 @@ impl Tracker {
             tracker.setup.response_spread = spread_about(0.0, &mut residuals);
             tracker.theta = optimum.theta;
         }
-        let solved = tracker.solve(settings, &tracker.past, control)?;
+        // The working ridge depends on the fit, so the first fit is repeated until it holds still.
+        let mut solved = tracker.solve(settings, &tracker.past, control)?;
+        for _ in 0..4 {
+            let setup = &tracker.setup;
+            let calm = setup.unit(&tracker.totals) < 10.0 * setup.unit(&solved.totals)
+                && setup.reach(&solved.theta) < 4.0 + 1.5 * setup.reach(&tracker.theta);
+            if calm || raw.family.has_identity_link() {
+                break;
+            }
+            (tracker.theta, tracker.totals) = (solved.theta, solved.totals);
+            solved = tracker.solve(settings, &tracker.past, control)?;
+        }
         tracker.settle(settings, solved, control).map(|()| tracker)
     }
 
@@ -223,6 +236,10 @@ impl Tracker {
         let held = self.held.len();
         if summary.is_finite() {
             self.hold(data, summary.deferred.iter().copied(), control)?;
+            if self.can_wait(&summary) {
+                self.past.absorb(&self.theta, &summary);
+                return self.note(data, rows, &summary);
+            }
             let mut past = self.past.clone();
             past.absorb(&self.theta, &summary);
             let solved = self.solve(settings, &past, control)?;
@@ -254,6 +271,22 @@ impl Tracker {
         } else {
             Ok(())
         }
+    }
+
+    /// Late in a stream a block is a tiny part of the whole, and is not worth a solve of its own
+    /// unless it is a surprise.
+    fn can_wait(&self, block: &Summary) -> bool {
+        let gap: f64 = self
+            .sketch
+            .chunks_exact(self.theta.len())
+            .map(|s| inner(s, &block.gradient).powi(2))
+            .sum();
+        let expected =
+            self.theta.len() as f64 * self.setup.unit(&self.totals) * block.totals.weight
+                / self.totals.weight;
+        self.rows - self.solved_at < self.rows / 12
+            && self.held.len() < first_block(&self.setup.design, self.held.is_sparse()) * 3 / 4
+            && gap < 20.0 * expected
     }
 
     fn is_trusted(&self, block: &Summary, next: &[f64]) -> bool {
@@ -292,8 +325,8 @@ impl Tracker {
                 Goal::exact(settings.limits().tol, &setup.design, f64::INFINITY),
             ),
             false => (
-                setup.working_regulariser(settings.penalty, weight, &self.totals),
-                Goal::Rough(0.1 * setup.unit(&self.totals)),
+                setup.working_regulariser(settings.penalty, weight, &self.totals, &self.theta),
+                Goal::Settled(0.1 * setup.unit(&self.totals)),
             ),
         };
         let (count, cost, prior) = (rows.len() as f64, self.cost(), Some(past));
@@ -338,6 +371,7 @@ impl Tracker {
         let scale = (sketch.len() as f64 / coarse.len() as f64).sqrt();
         (self.sketch, self.theta, self.totals) =
             (coarse.iter().map(|s| scale * s).collect(), theta, totals);
+        self.solved_at = self.rows;
         if self.held.len() == 0 {
             return Ok(());
         }
@@ -401,8 +435,8 @@ impl Tracker {
         mut visit: impl FnMut(&Evaluated, usize),
     ) -> Result<()> {
         let design = &self.setup.design;
-        let (mut rows, vectors) =
-            (Evaluated::new(design, data), Aligned::padded(vectors, design.frame.width()));
+        let mut rows = Evaluated::new(design, data);
+        let vectors = rows.tile.vectors(vectors);
         for run in rows.tile.runs(0..data.len()) {
             rows.load(design, data, std::slice::from_ref(&run), &vectors)?;
             (0..run.len()).for_each(|i| visit(&rows, i));
@@ -425,7 +459,7 @@ impl Tracker {
                 let solution = newton.solve(settings.limits(), control)?;
                 let floor = 0.5 * self.theta.len() as f64 * newton.totals().unit(design.family);
                 let rate = self.samples_hessian().then_some(sampling_rate(settings));
-                let harm = self.audit.harm(design, &newton, rate, self.smoothing())?;
+                let harm = self.audit.harm(design, &newton, rate, self.smoothing(), floor)?;
                 Ok((newton.into_optimum(solution), harm > 0.5 * floor))
             })?;
         let mut moments = None;
@@ -443,7 +477,16 @@ impl Tracker {
                 Some(Moments::streamed(kind, design.family, all.hessian, second, &all.totals));
         }
         let mut fit = settings.report(&self.setup, &optimum, moments.as_ref())?;
-        fit.warnings.extend(broken.then_some(Warning::Order));
+        // Separated rows leave a deviance that does not grow with their number.
+        let (totals, unpenalised) = (self.past.totals, settings.penalty == Penalty::default());
+        let bounded =
+            self.theta.len() as f64 * self.setup.unit(&totals) * (self.rows as f64).ln() * 3.0;
+        let separated = design.family.is_classifier()
+            && unpenalised
+            && optimum.point.value < bounded.min(0.02 * self.null_rate * totals.weight);
+        if (broken || separated) && !fit.warnings.contains(&Warning::Separated) {
+            fit.warnings.push(if separated { Warning::Separated } else { Warning::Order });
+        }
         Ok(fit)
     }
 
@@ -460,7 +503,7 @@ impl Tracker {
             && (self.sketch.is_empty() || self.sketch.len() == SKETCH_VECTORS * dim)
             && suits(&self.held, raw)
             && self.audit.is_whole(raw)
-            && self.rows < 1 << 62
+            && (self.solved_at..1 << 62).contains(&self.rows)
             && self.row_length < 1 << 32
             && pending < self.block_size()
     }

@@ -3,7 +3,9 @@
 use super::Curvature;
 use super::outer::OuterSum;
 use super::pass::Evaluated;
+use crate::error::first_where;
 use crate::kernels::dispatch;
+use crate::kernels::vector::total;
 use crate::sampling::mix;
 
 /// Subtracts from each row's values their mean under that row's class probabilities.
@@ -33,7 +35,8 @@ pub(crate) fn leverages(rows: &Evaluated, count: usize, out: &mut Vec<f64>) {
     }
 }
 
-/// One leverage for row `i`. For softmax it weighs the classes that are likely, and the one seen.
+/// One leverage for row `i`. For softmax it weighs the classes that are likely and the one seen,
+/// unless another is so uncertain that it could become likely.
 #[inline]
 pub(crate) fn row_leverage(rows: &Evaluated, leverage: &[f64], i: usize) -> f64 {
     let n = rows.y.len();
@@ -41,7 +44,8 @@ pub(crate) fn row_leverage(rows: &Evaluated, leverage: &[f64], i: usize) -> f64 
         return leverage[i];
     }
     let likely = (i..leverage.len()).step_by(n).map(|at| rows.losses.curvature[at] * leverage[at]);
-    0.5 * (likely.sum::<f64>() + leverage[rows.y[i] as usize * n + i])
+    let usual = 0.5 * (likely.sum::<f64>() + leverage[rows.y[i] as usize * n + i]);
+    leverage[i..].iter().step_by(n).fold(usual, |most, other| most.max(1e-3 * other))
 }
 
 /// Writes the weighted curvature times the change of margin over `out`, and adds to `movement`.
@@ -71,6 +75,11 @@ pub(crate) fn multiply(
 pub(super) fn add_exact(rows: &Evaluated, values: &[f64], sign: f64, sum: &mut OuterSum) {
     let n = rows.y.len();
     let outputs = values.len() / n;
+    if let Some(panel) =
+        rows.tile.panel().filter(|_| outputs == 1 && first_where(values, |a| a < 0.0).is_none())
+    {
+        return dispatch!(|simd| sum.add_panel(simd, panel, &rows.weight, values));
+    }
     dispatch!(|simd| for (i, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
         let row = rows.tile.padded_row(i);
         if outputs == 1 {
@@ -92,12 +101,18 @@ pub(super) struct Sampler {
     half_rate: f64,
     mean_leverage: f64,
     state: u64,
+    probability: Vec<f64>,
 }
 
 impl Sampler {
     pub(super) fn new(curvature: Curvature, task: u64) -> Option<Self> {
         let Curvature::Sampled { rate, mean_leverage, seed } = curvature else { return None };
-        Some(Self { half_rate: rate / 2.0, mean_leverage, state: mix(seed, task) })
+        Some(Self {
+            half_rate: rate / 2.0,
+            mean_leverage,
+            state: mix(seed, task),
+            probability: Vec::new(),
+        })
     }
 
     pub(super) fn add(&mut self, rows: &Evaluated, leverage: &[f64], sum: &mut OuterSum) {
@@ -106,22 +121,38 @@ impl Sampler {
         let mut carry = (self.state >> 11) as f64 / (1u64 << 53) as f64;
         let (n, a) = (rows.y.len(), &rows.losses.curvature);
         let (rate, mean) = (self.half_rate, self.mean_leverage);
-        let draw = |carry: &mut f64, weight: f64, leverage: f64| {
-            let probability = (rate * weight * (leverage + mean)).min(1.0);
-            *carry += probability;
-            (*carry >= 1.0).then(|| {
-                *carry -= 1.0;
-                weight / probability
-            })
+        let chance = |weight: f64, leverage: f64| {
+            let probability = rate * weight * (leverage + mean);
+            if probability < 1.0 { probability } else { 1.0 }
         };
+        let is_taken = |carry: &mut f64, probability: f64| {
+            *carry += probability;
+            let taken = *carry >= 1.0;
+            if taken {
+                *carry -= 1.0;
+            }
+            taken
+        };
+        if a.len() == n {
+            self.probability.resize(n, 0.0);
+            return dispatch!(|simd| {
+                for (((p, w), a), &leverage) in
+                    self.probability.iter_mut().zip(&rows.weight).zip(a).zip(leverage)
+                {
+                    *p = chance(w * a, leverage);
+                }
+                if carry + total(&self.probability) < 1.0 {
+                    return;
+                }
+                for (i, &p) in self.probability.iter().enumerate() {
+                    if is_taken(&mut carry, p) {
+                        sum.add(simd, 0, rows.tile.padded_row(i), rows.weight[i] * a[i] / p);
+                    }
+                }
+            });
+        }
         dispatch!(
             |simd| for (i, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
-                if a.len() == n {
-                    if let Some(weight) = draw(&mut carry, w * a[i], leverage[i]) {
-                        sum.add(simd, 0, rows.tile.padded_row(i), weight);
-                    }
-                    continue;
-                }
                 let (mut mass, mut moment) = (0.0, 0.0);
                 for k in 0..a.len() / n {
                     let (p, own) = (a[k * n + i], leverage[k * n + i]);
@@ -131,13 +162,10 @@ impl Sampler {
                     } else {
                         for l in 0..k {
                             let (q, other) = (a[l * n + i], leverage[l * n + i]);
-                            if let Some(weight) = draw(&mut carry, w * p * q, own + other) {
-                                sum.add(
-                                    simd,
-                                    OuterSum::pair(k, l),
-                                    rows.tile.padded_row(i),
-                                    weight,
-                                );
+                            let probability = chance(w * p * q, own + other);
+                            if is_taken(&mut carry, probability) {
+                                let row = rows.tile.padded_row(i);
+                                sum.add(simd, OuterSum::pair(k, l), row, w * p * q / probability);
                             }
                         }
                     }

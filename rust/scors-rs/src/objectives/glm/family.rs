@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::losses::{self, Loss, normal_cdf};
 use crate::error::{ensure, first_where, positive};
-use crate::kernels::elementary::{exp, ln};
+use crate::kernels::elementary::{exp_decay, ln};
 use crate::kernels::{Simd, dispatch};
 use crate::{Dataset, Error, Result};
 
@@ -266,7 +266,7 @@ fn softmax_losses<S: Simd>(
     }
     for (z, p) in z.chunks_exact(n).zip(probability.chunks_exact_mut(n)) {
         for i in 0..n {
-            p[i] = exp(simd, z[i] - top[i]);
+            p[i] = exp_decay(simd, z[i] - top[i]);
             sum[i] += p[i];
         }
     }

@@ -3,7 +3,7 @@
 use std::f64::consts::{FRAC_1_SQRT_2, PI};
 
 use crate::kernels::Simd;
-use crate::kernels::elementary::{exp, ln};
+use crate::kernels::elementary::{exp, exp_decay, ln, ln_1p_unit};
 
 /// A loss and its derivatives in the margin `z`.
 pub(crate) struct Point {
@@ -52,11 +52,10 @@ impl Loss for Logistic {
     fn at<S: Simd>(self, simd: S, z: f64, y: f64) -> Point {
         let sign = 1.0 - 2.0 * y;
         let wrongness = sign * z;
-        let odds = exp(simd, -z.abs());
+        let odds = exp_decay(simd, -z.abs());
         let likelier = 1.0 / (1.0 + odds);
-        let ln_1p = ln(simd, 1.0 + odds) + (odds - ((1.0 + odds) - 1.0)) * likelier;
         Point {
-            deviance: ln_1p + if wrongness > 0.0 { wrongness } else { 0.0 },
+            deviance: ln_1p_unit(simd, odds) + if wrongness > 0.0 { wrongness } else { 0.0 },
             slope: sign * if wrongness > 0.0 { 1.0 } else { odds } * likelier,
             curvature: odds * likelier * likelier,
         }

@@ -20,7 +20,7 @@ pub(crate) use query::{Curvature, Design, Moment, Query, SKETCH_VECTORS, Summary
 use super::{FiniteSum, Penalty, Regulariser, Structure, parameters};
 use crate::data::{Frame, check_total_weight};
 use crate::error::ensure;
-use crate::kernels::{Aligned, dispatch};
+use crate::kernels::dispatch;
 use crate::linalg::{Symmetric, to_array};
 use crate::memory::ensure_room;
 use crate::{Control, Dataset, Result};
@@ -121,9 +121,9 @@ impl<'a> Glm<'a> {
         deviance / self.total_weight + least
     }
 
-    fn term(&self, x: &[f64], k: usize) -> Result<Evaluated> {
+    fn term(&self, x: &[f64], k: usize) -> Result<Evaluated<'_>> {
         let mut row = Evaluated::new(&self.design, &self.data);
-        let theta = Aligned::padded(x, self.design.frame.width());
+        let theta = row.tile.vectors(x);
         row.load(&self.design, &self.data, std::slice::from_ref(&(k..k + 1)), &theta)?;
         Ok(row)
     }

@@ -1,7 +1,9 @@
 //! Sums of weighted outer products of rows: Hessians, and the covariance of the gradient.
 
+use super::Design;
 use crate::data::Row;
-use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse, vector};
+use crate::kernels::dense::{self, Panel};
+use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse};
 use crate::linalg::Symmetric;
 
 /// Σ weight · row rowᵀ. Dense rows wait, scaled by √|weight|, for one rank-k update.
@@ -19,6 +21,9 @@ pub(crate) struct OuterSum {
     width: usize,
     stride: usize,
     outputs: usize,
+    /// Whether a dense row's first slot stands for a one, whatever it holds.
+    intercept: bool,
+    roots: Vec<f64>,
     /// Values that may wait in one Gram matrix.
     batch: usize,
     grams: Vec<Gram>,
@@ -30,7 +35,57 @@ impl OuterSum {
         let stride = width.next_multiple_of(LANES);
         let rows = if stride <= 64 { 2560 / stride } else { 256 };
         let rows = rows.min((1 << 20) / (pairs * stride)).max(4);
-        Self { width, stride, outputs, batch: rows * stride, grams: vec![Gram::default(); pairs] }
+        let grams = vec![Gram::default(); pairs];
+        Self {
+            width,
+            stride,
+            outputs,
+            intercept: false,
+            roots: Vec::new(),
+            batch: rows * stride,
+            grams,
+        }
+    }
+
+    /// For the padded rows of this design's tiles.
+    pub(crate) fn of_tiles(design: &Design) -> Self {
+        let sum = Self::new(design.frame.width(), design.family.outputs());
+        Self { intercept: design.frame.intercept, ..sum }
+    }
+
+    /// Adds a whole tile of dense rows with one output, whose weights are not negative.
+    #[inline(always)]
+    pub(crate) fn add_panel<S: Simd>(
+        &mut self,
+        simd: S,
+        panel: Panel,
+        weights: &[f64],
+        curvature: &[f64],
+    ) {
+        let (gram, stride, n) = (&mut self.grams[0], self.stride, weights.len());
+        self.roots.resize(n, 0.0);
+        for ((root, w), a) in self.roots.iter_mut().zip(weights).zip(curvature) {
+            *root = if *w > 0.0 { (w * a).sqrt() } else { 0.0 };
+        }
+        gram.sum.grow(stride * stride);
+        let mut done = 0;
+        while done < n {
+            let (rows, filled) = &mut gram.waiting[0];
+            let count = (n - done).min((self.batch - *filled) / stride);
+            rows.grow(*filled + count * stride);
+            let out = &mut rows[*filled..][..count * stride];
+            dense::scale_rows(simd, panel, done, &self.roots, out);
+            if self.intercept {
+                out.iter_mut()
+                    .step_by(stride)
+                    .zip(&self.roots[done..])
+                    .for_each(|(out, &root)| *out = root);
+            }
+            (done, *filled) = (done + count, *filled + count * stride);
+            if *filled == self.batch {
+                gram.flush(stride);
+            }
+        }
     }
 
     /// The index of the pair of classes `l < k`.
@@ -39,7 +94,7 @@ impl OuterSum {
         k * (k - 1) / 2 + l
     }
 
-    /// Adds a row to a pair, which is 0 if there is one output.
+    /// Adds a row, padded if it is dense, to a pair, which is 0 if there is one output.
     #[inline(always)]
     pub(crate) fn add<S: Simd>(&mut self, simd: S, pair: usize, row: Row, weight: f64) {
         if weight == 0.0 {
@@ -53,8 +108,12 @@ impl OuterSum {
             }
             Row::Dense(values) => {
                 let (rows, filled) = &mut gram.waiting[usize::from(weight < 0.0)];
-                rows.grow(self.batch);
-                vector::scale_into(simd, weight.abs().sqrt(), values, &mut rows[*filled..]);
+                rows.grow(*filled + stride);
+                let (root, out) = (weight.abs().sqrt(), &mut rows[*filled..][..stride]);
+                dense::scale_rows(simd, Panel::new(values, 1, stride, stride), 0, &[root], out);
+                if self.intercept {
+                    out[0] = root;
+                }
                 *filled += stride;
                 if *filled == self.batch {
                     gram.flush(stride);

@@ -6,7 +6,7 @@ use super::curvature::{self, Sampler};
 use super::family::{Losses, newton_curvature};
 use super::outer::OuterSum;
 use super::{Curvature, Design, Family, Moment, Query, Summary};
-use crate::data::Tile;
+use crate::data::{Tile, Vectors};
 use crate::kernels::Aligned;
 use crate::kernels::vector::{add_scaled, inner, total};
 use crate::{Control, Dataset, Result, parallel};
@@ -15,7 +15,7 @@ use crate::{Control, Dataset, Result, parallel};
 #[derive(Clone, Debug)]
 pub(crate) enum Rows<'a> {
     Range(Range<usize>),
-    /// Runs of equal length; any of them may be shorter.
+    /// Runs of about equal length.
     Runs(&'a [Range<usize>]),
 }
 
@@ -66,8 +66,8 @@ pub(crate) fn summarise(
     control: &Control,
 ) -> Result<Summary> {
     let stacked = [&query.theta[..], &query.sketch, &query.direction].concat();
-    let vectors = Aligned::padded(&stacked, design.frame.width());
-    let capacity = Tile::new(&data.x, &design.frame).capacity();
+    let layout = Tile::new(&data.x, &design.frame);
+    let (vectors, capacity) = (layout.vectors(&stacked), layout.capacity());
     let (tiles, runs_per_tile) = match &rows {
         Rows::Range(range) => (range.len().div_ceil(capacity), 1),
         Rows::Runs(runs) => {
@@ -84,12 +84,16 @@ pub(crate) fn summarise(
             match &rows {
                 Rows::Range(range) => {
                     let start = range.start + t * capacity;
-                    worker
-                        .visit(std::slice::from_ref(&(start..range.end.min(start + capacity))))?;
+                    let end = range.end.min(start + capacity);
+                    worker.visit(
+                        std::slice::from_ref(&(start..end)),
+                        end..range.end.min(end + capacity),
+                    )?;
                 }
                 Rows::Runs(runs) => {
                     let start = t * runs_per_tile;
-                    worker.visit(&runs[start..runs.len().min(start + runs_per_tile)])?;
+                    let end = runs.len().min(start + runs_per_tile);
+                    worker.visit(&runs[start..end], runs.get(end).cloned().unwrap_or_default())?;
                 }
             }
             if t % 16 == 15 {
@@ -111,7 +115,7 @@ pub(crate) fn summarise(
 
 /// Enough tasks to keep threads evenly busy, each worth its start and the adding of its sums.
 fn task_count(design: &Design, data: &Dataset, rows: usize, query: &Query) -> usize {
-    const LEAST_CYCLES: f64 = 1.5e5;
+    const LEAST_CYCLES: f64 = 2e5;
     let (cost, dim) = (RowCost::of(design.family, data), design.dim() as f64);
     let exact = (query.moments.len() + usize::from(query.curvature == Curvature::Full)) as f64;
     let sampled = f64::from(u8::from(matches!(query.curvature, Curvature::Sampled { .. })));
@@ -127,8 +131,8 @@ fn task_count(design: &Design, data: &Dataset, rows: usize, query: &Query) -> us
 }
 
 /// The rows of a tile at one point, with everything that depends on their margins.
-pub(crate) struct Evaluated {
-    pub tile: Tile,
+pub(crate) struct Evaluated<'a> {
+    pub tile: Tile<'a>,
     pub y: Vec<f64>,
     pub weight: Vec<f64>,
     /// One run of `len` values for each output of each vector; the parameters' come first.
@@ -136,23 +140,34 @@ pub(crate) struct Evaluated {
     pub losses: Losses,
 }
 
-impl Evaluated {
+impl Evaluated<'_> {
     pub(crate) fn new(design: &Design, data: &Dataset) -> Self {
         let tile = Tile::new(&data.x, &design.frame);
         Self { tile, y: vec![], weight: vec![], margins: vec![], losses: Losses::default() }
     }
 
-    /// Loads `runs`, and multiplies them by `vectors`, which are padded and begin with θ.
+    /// Loads `runs`, and multiplies them by `vectors`, which begin with θ.
     pub(crate) fn load(
         &mut self,
         design: &Design,
         data: &Dataset,
         runs: &[Range<usize>],
-        vectors: &[f64],
+        vectors: &Vectors,
     ) -> Result<()> {
-        self.tile.load(&data.x, &design.frame, runs)?;
+        self.tile
+            .load(&data.x, &design.frame, runs)
+            .map(|()| self.evaluate(design, data, runs, vectors))
+    }
+
+    fn evaluate(
+        &mut self,
+        design: &Design,
+        data: &Dataset,
+        runs: &[Range<usize>],
+        vectors: &Vectors,
+    ) {
         let (n, outputs) = (self.tile.len(), design.family.outputs());
-        self.margins.resize(vectors.len() / self.tile.stride() * n, 0.0);
+        self.margins.resize(vectors.count() * n, 0.0);
         self.tile.margins(vectors, &mut self.margins);
         self.y.clear();
         self.weight.clear();
@@ -172,7 +187,6 @@ impl Evaluated {
             }
         }
         design.family.evaluate(&self.margins[..outputs * n], &self.y, &mut self.losses);
-        Ok(())
     }
 
     pub(crate) fn use_newton_curvature(&mut self, family: Family, smoothing: f64) {
@@ -203,8 +217,8 @@ struct Worker<'a> {
     design: &'a Design,
     data: &'a Dataset<'a>,
     query: &'a Query,
-    vectors: &'a [f64],
-    rows: Evaluated,
+    vectors: &'a Vectors,
+    rows: Evaluated<'a>,
     leverage: Vec<f64>,
     scratch: Vec<f64>,
     sampler: Option<Sampler>,
@@ -220,12 +234,15 @@ impl<'a> Worker<'a> {
         design: &'a Design,
         data: &'a Dataset,
         query: &'a Query,
-        vectors: &'a [f64],
+        vectors: &'a Vectors,
         task: u64,
     ) -> Self {
-        let rows = Evaluated::new(design, data);
+        let rows = Evaluated {
+            tile: Tile::in_place(&data.x, &design.frame),
+            ..Evaluated::new(design, data)
+        };
         let padded = rows.tile.stride() * design.family.outputs();
-        let outer = || OuterSum::new(design.frame.width(), design.family.outputs());
+        let outer = || OuterSum::of_tiles(design);
         let sampler = Sampler::new(query.curvature, task);
         Self {
             design,
@@ -248,9 +265,11 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn visit(&mut self, runs: &[Range<usize>]) -> Result<()> {
+    fn visit(&mut self, runs: &[Range<usize>], next: Range<usize>) -> Result<()> {
         let (family, query) = (self.design.family, self.query);
-        self.rows.load(self.design, self.data, runs, self.vectors)?;
+        self.rows.tile.load(&self.data.x, &self.design.frame, runs)?;
+        self.rows.tile.expect(&self.data.x, next);
+        self.rows.evaluate(self.design, self.data, runs, self.vectors);
         let cells = self.rows.losses.slope.len();
         // NaN or infinity anywhere in a row reaches its margin, whatever the parameters.
         if !self.rows.margins[..cells].iter().fold(true, |all, z| all & z.is_finite()) {

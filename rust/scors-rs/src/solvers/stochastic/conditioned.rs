@@ -93,7 +93,6 @@ impl Blocks {
 pub(super) struct Conditioned<'a, C> {
     problem: &'a dyn FiniteSum,
     terms: Terms<'a>,
-    rows: RowSampler,
     blocks: Blocks,
     conditioner: C,
     penalty: Regulariser,
@@ -120,8 +119,7 @@ impl<'a, C: Conditioner> Conditioned<'a, C> {
     ) -> Result<Self> {
         Ok(Self {
             problem,
-            terms: Terms::new(problem),
-            rows,
+            terms: Terms::new(problem, rows),
             blocks,
             conditioner,
             penalty: Regulariser::of(problem),
@@ -143,7 +141,7 @@ impl<'a, C: Conditioner> Conditioned<'a, C> {
         self.gradient.fill(0.0);
         self.block.clear();
         while (self.block.len() as u64) < size {
-            for i in 0..self.terms.load(size - self.block.len() as u64, || self.rows.draw())? {
+            for i in 0..self.terms.load(size - self.block.len() as u64)? {
                 self.block.push(self.terms.index(i));
                 let gradient = self.terms.gradient(simd, i, &self.x)?;
                 add_gradient(simd, scale, gradient, width, &mut self.gradient);

@@ -3,7 +3,6 @@
 use rand::RngExt;
 
 use super::{Average, Common, PowerStep};
-use crate::kernels::Aligned;
 use crate::kernels::vector::inner;
 use crate::linalg::{moved, norm};
 use crate::objectives::glm::Evaluated;
@@ -84,7 +83,7 @@ impl Curvatures {
     fn linear(glm: &Glm, x: &[f64], control: &Control) -> Result<Self> {
         let (design, n) = (&glm.design, glm.data.len());
         let mut rows = Evaluated::new(design, &glm.data);
-        let theta = Aligned::padded(x, design.frame.width());
+        let theta = rows.tile.vectors(x);
         let (mut sum, mut squares, mut most) = (0.0, 0.0, 0.0f64);
         for run in rows.tile.runs(0..n) {
             rows.load(design, &glm.data, std::slice::from_ref(&run), &theta)?;

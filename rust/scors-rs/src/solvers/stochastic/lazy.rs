@@ -73,7 +73,6 @@ impl Iterate {
 
 pub(super) struct Lazy<'a> {
     terms: Terms<'a>,
-    rows: RowSampler,
     step: PowerStep,
     batch_size: usize,
     penalty: Penalty,
@@ -97,8 +96,7 @@ impl<'a> Lazy<'a> {
         let dim = x.len();
         let penalised = (0..dim).map(|j| problem.is_penalised(j)).collect();
         Ok(Self {
-            terms: Terms::new(problem),
-            rows,
+            terms: Terms::new(problem, rows),
             step,
             batch_size,
             penalty: problem.penalty(),
@@ -115,7 +113,7 @@ impl<'a> Lazy<'a> {
         let (mut left, mut in_batch) = (count * self.batch_size as u64, 0);
         let width = self.terms.width;
         while left > 0 {
-            for i in 0..self.terms.load(left, || self.rows.draw())? {
+            for i in 0..self.terms.load(left)? {
                 for block in (0..self.gradient.len()).step_by(width) {
                     for (j, _) in self.terms.row(i).entries() {
                         self.iterate.catch_up(block + j, &mut self.averager);

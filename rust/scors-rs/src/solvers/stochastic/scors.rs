@@ -17,7 +17,7 @@ use crate::sampling::{
 };
 use crate::solvers::driver::{Method, stride_for};
 use crate::solvers::{first_iterate, named, refuse_lasso};
-use crate::{Control, Direction, FiniteSum, Result, RowOrder, Solution, Solver, Status};
+use crate::{Control, Direction, FiniteSum, Result, Solution, Solver, Status};
 
 /// x ← x − γₙ V Vᵀ ∇f_U(x), with a random term U and a random direction V.
 ///
@@ -87,7 +87,7 @@ pub(super) struct Memory {
 
 impl Memory {
     fn new(problem: &dyn FiniteSum, x: &[f64], seed: u64, control: &Control) -> Result<Self> {
-        let (mut terms, n) = (Terms::new(problem), problem.n_samples());
+        let (mut terms, n) = (Terms::in_order(problem)?, problem.n_samples());
         let per_term = if terms.is_linear() { x.len() / terms.width } else { x.len() };
         ensure_room(
             "the rows' last gradients",
@@ -96,9 +96,9 @@ impl Memory {
         )?;
         let (last, sum) = (vec![0.0; n * per_term], vec![0.0; x.len()]);
         let mut memory = Self { last, per_term, sum, rng: generator(seed, Purpose::Uniforms) };
-        let (mut rows, mut done) = (RowSampler::new(n, RowOrder::Sequential, 0)?, 0);
+        let mut done = 0;
         while done < n {
-            let loaded = terms.load((n - done) as u64, || rows.draw())?;
+            let loaded = terms.load((n - done) as u64)?;
             dispatch!(|simd| (0..loaded).try_for_each(
                 #[inline(always)]
                 |i| memory.replace(simd, &mut terms, i, x, 0).map(drop)
@@ -142,7 +142,6 @@ impl Memory {
 /// The recursion with one row a step.
 pub(super) struct SingleRow<'a> {
     terms: Terms<'a>,
-    rows: RowSampler,
     law: Law,
     step: PowerStep,
     /// Empty without a ridge.
@@ -169,8 +168,7 @@ impl<'a> SingleRow<'a> {
             matches!(law, Law::Identity | Law::Fixed(DirectionSampler { coordinates: None, .. }));
         let lazy = !dense && averager.is_on() && averager.can_be_lazy();
         Ok(Self {
-            terms: Terms::new(problem),
-            rows,
+            terms: Terms::new(problem, rows),
             law,
             step,
             l2: if problem.penalty().l2 > 0.0 { Regulariser::of(problem).l2 } else { Vec::new() },
@@ -186,7 +184,7 @@ impl<'a> SingleRow<'a> {
     fn steps<S: Simd>(&mut self, simd: S, count: u64) -> Result<()> {
         let end = self.n + count;
         while self.n < end {
-            for i in 0..self.terms.load(end - self.n, || self.rows.draw())? {
+            for i in 0..self.terms.load(end - self.n)? {
                 self.n += 1;
                 self.update(simd, i)?;
                 if !self.since.is_empty() {

@@ -68,7 +68,9 @@ impl Solver for Sgd {
             Some(step) => step,
             None => common.step_or_default(problem, &x, (n_iter, size), 1.0, control)?,
         };
-        let (penalty, sparse) = (problem.penalty(), Terms::new(problem).is_sparse());
+        let sparse =
+            matches!(problem.structure(), Structure::Linear(glm) if glm.data.x.is_sparse());
+        let penalty = problem.penalty();
         let single = size == 1 && penalty.l1 == 0.0 && radius.is_none();
         let bare = single && penalty.l2 == 0.0 && common.average == Average::None;
         let rows = budget.rows(problem, common.seed)?;
@@ -103,9 +105,9 @@ fn gradient_bound(problem: &dyn FiniteSum, radius: f64) -> Result<f64> {
             ));
         }
     };
-    let (mut terms, mut most, family) = (Terms::new(problem), 0.0f64, glm.design.family);
+    let (mut terms, mut most, family) = (Terms::in_order(problem)?, 0.0f64, glm.design.family);
     for k in 0..glm.data.len() {
-        terms.load(1, || k)?;
+        terms.load(1)?;
         let length = inner(terms.row(0).values(), terms.row(0).values()).sqrt();
         // A convex loss's slope is largest at an end of the margin's range.
         let slope = |side: f64| {

@@ -7,20 +7,25 @@
 use std::ops::Range;
 
 use crate::data::{Row, Tile};
-use crate::kernels::Simd;
+use crate::kernels::{Simd, prefetch};
 use crate::objectives::glm::{Query, Rows, summarise};
 use crate::objectives::{Structure, directional};
-use crate::{Control, FiniteSum, Glm, Result};
+use crate::sampling::RowSampler;
+use crate::{Control, FiniteSum, Glm, Result, RowOrder};
 
-/// Terms loaded at once. Draws do not depend on x, so their rows are fetched side by side.
-const WINDOW: usize = 32;
+/// Terms loaded at once. Draws do not depend on x, so the next window is drawn in advance, and
+/// each step fetches one of its rows while it computes.
+const WINDOW: usize = 16;
 
 pub(super) struct Terms<'a> {
     problem: &'a dyn FiniteSum,
-    linear: Option<(&'a Glm<'a>, Tile)>,
+    linear: Option<(&'a Glm<'a>, Tile<'a>)>,
+    /// All of `X`, if its rows can serve as they are stored, so that the tile is not needed.
+    whole: Option<&'a [f64]>,
+    sampler: RowSampler,
+    /// Terms that are drawn but not yet loaded.
+    queue: Vec<usize>,
     runs: Vec<Range<usize>>,
-    /// The response and the weight of each loaded row of a linear model.
-    responses: Vec<(f64, f64)>,
     slopes: Vec<f64>,
     gradient: Vec<f64>,
     /// The length of a row, and of the block of parameters that each slope belongs to.
@@ -28,24 +33,30 @@ pub(super) struct Terms<'a> {
 }
 
 impl<'a> Terms<'a> {
-    pub(super) fn new(problem: &'a dyn FiniteSum) -> Self {
+    pub(super) fn new(problem: &'a dyn FiniteSum, sampler: RowSampler) -> Self {
         let (linear, width) = match problem.structure() {
             Structure::Linear(glm) => {
-                (Some((glm, Tile::new(&glm.data.x, &glm.design.frame))), glm.design.frame.width())
+                let mut tile = Tile::new(&glm.data.x, &glm.design.frame);
+                tile.prefetches = false;
+                (Some((glm, tile)), glm.design.frame.width())
             }
             _ => (None, problem.dim()),
         };
         let gradient = vec![0.0; if linear.is_some() { 0 } else { width }];
         let slopes = vec![1.0; problem.dim() / width];
-        Self { problem, linear, runs: Vec::new(), responses: Vec::new(), slopes, gradient, width }
+        let plain = linear.as_ref().map(|(glm, _)| *glm).filter(|glm| !glm.design.frame.intercept);
+        let (whole, (queue, runs)) =
+            (plain.and_then(|glm| glm.data.x.row_major()), Default::default());
+        Self { problem, linear, whole, sampler, queue, runs, slopes, gradient, width }
+    }
+
+    pub(super) fn in_order(problem: &'a dyn FiniteSum) -> Result<Self> {
+        RowSampler::new(problem.n_samples(), RowOrder::Sequential, 0)
+            .map(|rows| Self::new(problem, rows))
     }
 
     pub(super) fn is_linear(&self) -> bool {
         self.linear.is_some()
-    }
-
-    pub(super) fn is_sparse(&self) -> bool {
-        self.linear.as_ref().is_some_and(|(glm, _)| glm.data.x.is_sparse())
     }
 
     /// Numbers that one term touches.
@@ -54,19 +65,17 @@ impl<'a> Terms<'a> {
         stored.unwrap_or(4 * self.width) * self.slopes.len()
     }
 
-    /// Loads up to `wanted` terms that `draw` picks, and returns how many.
+    /// Loads the next terms, at most `wanted`, and returns how many.
     #[inline(always)]
-    pub(super) fn load(&mut self, wanted: u64, mut draw: impl FnMut() -> usize) -> Result<usize> {
+    pub(super) fn load(&mut self, wanted: u64) -> Result<usize> {
         let room = self.linear.as_ref().map_or(WINDOW, |(_, tile)| tile.capacity().min(WINDOW));
-        self.runs.clear();
-        for _ in 0..wanted.min(room as u64) {
-            let k = draw();
-            self.runs.push(k..k + 1);
+        let count = wanted.min(room as u64) as usize;
+        while self.queue.len() < WINDOW + count {
+            self.queue.push(self.sampler.draw());
         }
-        if let Some((glm, tile)) = &mut self.linear {
-            self.responses.clear();
-            let response = |run: &Range<usize>| (glm.data.y[run.start], glm.term_weight(run.start));
-            self.responses.extend(self.runs.iter().map(response));
+        self.runs.clear();
+        self.runs.extend(self.queue.drain(..count).map(|k| k..k + 1));
+        if let (Some((glm, tile)), None) = (&mut self.linear, self.whole) {
             tile.load(&glm.data.x, &glm.design.frame, &self.runs)?;
         }
         Ok(self.runs.len())
@@ -81,7 +90,11 @@ impl<'a> Terms<'a> {
     /// The row of term `i`: for a linear model at any time, otherwise after [`Terms::gradient`].
     #[inline(always)]
     pub(super) fn row(&self, i: usize) -> Row<'_> {
-        self.linear.as_ref().map_or(Row::Dense(&self.gradient), |(_, tile)| tile.row(i))
+        match (self.whole, &self.linear) {
+            (Some(whole), _) => Row::Dense(&whole[self.index(i) * self.width..][..self.width]),
+            (None, Some((_, tile))) => tile.row(i),
+            (None, None) => Row::Dense(&self.gradient),
+        }
     }
 
     #[inline(always)]
@@ -96,7 +109,16 @@ impl<'a> Terms<'a> {
             self.problem.term_gradient(x, k, &mut self.gradient)?;
             return Ok((&self.slopes, Row::Dense(&self.gradient)));
         };
-        let (row, (y, weight), outputs) = (tile.row(i), self.responses[i], self.slopes.len());
+        let next = self.queue[i];
+        prefetch(&glm.data.y[next..=next]);
+        let row = if let Some(whole) = self.whole {
+            prefetch(&whole[next * self.width..][..self.width]);
+            Row::Dense(&whole[k * self.width..][..self.width])
+        } else {
+            glm.data.x.extent(next..next + 1).fetch();
+            tile.row(i)
+        };
+        let (y, weight, outputs) = (glm.data.y[k], glm.term_weight(k), self.slopes.len());
         for (c, z) in self.slopes.iter_mut().enumerate() {
             *z = row.dot(simd, &x[c * self.width..]);
             if glm.data.offset.is_some() {
