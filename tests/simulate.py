@@ -1,10 +1,9 @@
 """Simulated problems, and the few helpers that the tests share."""
 
 import numpy as np
+import scors_rs as sr
 from hypothesis import strategies as st
 from scipy.special import expit, ndtr
-
-import scors_rs as sr
 from scors_rs import reference
 
 FAMILIES = [

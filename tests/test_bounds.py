@@ -3,12 +3,11 @@
 from types import SimpleNamespace
 
 import numpy as np
+import scors_rs as sr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from simulate import rows, seeds
-
-import scors_rs as sr
 from scors_rs import reference
+from simulate import rows, seeds
 
 K = np.arange(1, 61)
 RECORD = {"tol": 0, "max_iter": len(K), "record_every": 1}

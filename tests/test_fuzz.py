@@ -5,15 +5,14 @@ import inspect
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scors_rs as sr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from simulate import FAMILIES, estimator, rows
 
-import scors_rs as sr
-
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::scors_rs.DataWarning", "ignore::scors_rs.ConvergenceWarning"
+    "ignore:A column-vector", "ignore::scors_rs.DataWarning", "ignore::scors_rs.ConvergenceWarning"
 )
 
 EXTREMES = [0.0, -1.0, 1e-320, 1e-160, 1e-30, 1e30, 1e99, 1e160, 1.7e308, -1.7e308, np.inf, np.nan]

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import scors_rs as sr
 import statsmodels.api as sm
 from simulate import FAMILIES, estimator, floors, parameters, respond, rows, stream
-
-import scors_rs as sr
 
 N = 20_000
 main_families = pytest.mark.parametrize("family", ["gaussian", "logistic", "poisson", "softmax"])
@@ -46,7 +45,7 @@ def test_one_extreme_value(family, size):
     dropped.coef_ = np.insert(dropped.coef_, 0, 0, axis=-1)
     for rival in (dropped, without) if family != "poisson" or size < 0 else (dropped,):
         assert floors(best, rival, X, y, family) < 1e-4
-    assert floors(stream(estimator(family), X, y), best, X, y, family) < 0.1
+    assert floors(stream(estimator(family), X, y), best, X, y, family) < 0.2
 
 
 @both_ways

@@ -4,13 +4,12 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import scors_rs as sr
 import statsmodels.api as sm
 from scipy.linalg import solve_continuous_lyapunov
+from scors_rs import reference
 from simulate import FAMILIES, estimator, rows, stream
 from test_estimators import PEERS
-
-import scors_rs as sr
-from scors_rs import reference
 
 matplotlib.use("Agg")
 kinds = pytest.mark.parametrize(("kind", "cov_type"), [("model", "nonrobust"), ("robust", "HC0")])
@@ -190,7 +189,9 @@ def test_the_theory_of_a_median_comes_from_its_gradients():
 @pytest.mark.parametrize("solver", [sr.sgd, sr.scors])
 def test_random_scaling_covers_at_any_level(small, solver):
     problem, best, *_ = small
-    runs = sr.many_runs(solver, problem, seeds=range(300), n_iter=50_000, random_scaling=True)
+    runs = sr.many_runs(
+        solver, problem, seeds=range(400), n_iter=100_000, burn_in=5000, random_scaling=True
+    )
     for level in (0.5, 0.8, 0.95):
         low, high = np.transpose([run.conf_int(level) for run in runs], (2, 0, 1))
         assert np.mean((low < best) & (best < high)) == pytest.approx(level, abs=0.045)

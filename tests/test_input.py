@@ -7,9 +7,8 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse as sp
-from simulate import parameters, respond, rows, stream
-
 import scors_rs as sr
+from simulate import parameters, respond, rows, stream
 
 RNG = np.random.default_rng(0)
 X = 1.0 * RNG.integers(0, 4, size=(6000, 5))
@@ -123,7 +122,7 @@ def test_labels_of_any_type(labels):
         sr.GLMClassifier().fit(X, y),
         sr.GLMClassifier().fit(X, pd.Series(y).astype("category")),
         stream(sr.GLMClassifier(), X, y, 7, classes=labels[::-1]),
-        sr.GLMClassifier().fit_batches(lambda: [(X[Y == k], y[Y == k]) for k in (1, 0)]),
+        sr.GLMClassifier().fit_batches(lambda: [(X[k == Y], y[k == Y]) for k in (1, 0)]),
     ]
     for model in models:
         assert np.mean(model.predict(X) == expected) > 0.99

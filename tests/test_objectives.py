@@ -4,12 +4,11 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scors_rs as sr
 from hypothesis import given, settings
 from scipy.special import log_ndtr
-from simulate import glm_arguments, glms, medians, networks, problems, rows
-
-import scors_rs as sr
 from scors_rs import reference
+from simulate import glm_arguments, glms, medians, networks, problems, rows
 
 
 def differences(function, x, h=1e-6):

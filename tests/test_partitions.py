@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import scors_rs as sr
 from distributed import Client, LocalCluster
 from simulate import FAMILIES, estimator, floors, parameters, rows
-
-import scors_rs as sr
 
 
 def sorted_rows(family, n=50_000, d=6):

@@ -9,9 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from simulate import parameters, rows, stream
-
 import scors_rs as sr
+from simulate import parameters, rows, stream
 
 SETUP = """
 import numpy as np, scors_rs as sr

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
+import scors_rs as sr
 from simulate import FAMILIES, rows
 from sklearn.datasets import load_digits
 from sklearn.linear_model import ElasticNet
-
-import scors_rs as sr
 
 EXACT = [sr.gradient_descent, sr.nesterov, sr.coordinate_descent]
 STOCHASTIC = [sr.scors, sr.sgd, sr.adagrad, sr.streaming_newton]
@@ -104,7 +103,8 @@ def test_proximal_sgd_gives_exact_zeros():
 def test_geometric_median(solver):
     points = np.random.default_rng(0).standard_t(2, size=(20_000, 3)) + 5
     peer = scipy.optimize.minimize(lambda m: np.linalg.norm(points - m, axis=1).mean(), np.zeros(3))
-    found = solver(sr.GeometricMedian(points), points[0]).x
+    options = {} if solver is sr.minimize else {"average": True}
+    found = solver(sr.GeometricMedian(points), points[0], **options).x
     np.testing.assert_allclose(found, peer.x, atol=1e-4 if solver is sr.minimize else 0.03)
 
 

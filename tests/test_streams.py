@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scors_rs as sr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulate import FAMILIES, estimator, floors, parameters, rows, stream
-
-import scors_rs as sr
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

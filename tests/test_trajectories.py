@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scors_rs as sr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scors_rs import reference
 from simulate import (
     FAMILIES,
     assert_same_path,
@@ -15,9 +17,6 @@ from simulate import (
     seeds,
     twins,
 )
-
-import scors_rs as sr
-from scors_rs import reference
 
 N = 70
 BOUNDED = {"gaussian": 1, "logistic": 0.25, "probit": 1, "softmax": 0.5, sr.Huber(0.8): 1}

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
-from . import targets
 from .._arrays import Floats
+from . import targets
 from .base import BaseGLM
 from .dask_collections import blockwise
 from .targets import Labels

@@ -157,7 +157,7 @@ impl Survey {
 
     /// Replaces each class code `c` by `codes[c]`, for classes that were coded as they appeared.
     pub fn relabel(&mut self, codes: &[usize]) {
-        self.relabelled = true;
+        self.relabelled |= codes.iter().enumerate().any(|(old, &new)| old != new);
         for y in self.sample.iter_mut().flat_map(|sample| &mut sample.y) {
             *y = codes.get(*y as usize).map_or(*y, |&code| code as f64);
         }

@@ -47,6 +47,15 @@ fn sample_rows(data: &Dataset, count: usize) -> Vec<usize> {
         let bounds = move |i: usize| (i * n / count, (i + 1) * n / count);
         (0..count).map(bounds).map(|(from, to)| from + mix(0, from as u64) as usize % (to - from))
     };
+    // Where the optimum is not unique the centres pick one, so weights must act as repeats here too.
+    let whole = |weights: &&[f64]| {
+        data.total_weight() <= count as f64 && weights.iter().all(|w| w.fract() == 0.0)
+    };
+    if let Some(counts) = data.weights.as_deref().filter(whole) {
+        return (0..counts.len())
+            .flat_map(|i| std::iter::repeat_n(i, counts[i] as usize))
+            .collect();
+    }
     match data.weights.as_deref().filter(|weights| weights.contains(&0.0)) {
         None => pick(data.len()).collect(),
         Some(weights) => {
@@ -270,16 +279,17 @@ fn null_intercepts(family: Family, data: &Dataset) -> Vec<f64> {
         Some(weights) => vector::inner(weights, values) / total,
         None => vector::total(values) / total,
     };
-    let half_row = 0.5 / (n as f64 + 1.0);
+    let present = |share: f64| if share > 0.0 { share } else { 0.5 / (n as f64 + 1.0) };
     if outputs > 1 {
-        let mut shares = vec![half_row; outputs];
+        let mut shares = vec![0.0; outputs];
         (0..n).for_each(|i| shares[data.y[i] as usize] += data.weight(i) / total);
+        shares.iter_mut().for_each(|share| *share = present(*share));
         let centre = shares.iter().map(|share| share.ln()).sum::<f64>() / outputs as f64;
         return shares.iter().map(|share| share.ln() - centre).collect();
     }
     let (response, offset) = (mean(&data.y), data.offset.as_deref());
     let mean_offset = || offset.map_or(0.0, mean);
-    let logit = || ((response + half_row) / (1.0 - response + half_row)).ln();
+    let logit = || present(response).ln() - present(1.0 - response).ln();
     vec![match family {
         Family::Logistic => logit() - mean_offset(),
         Family::Probit => logit() / 1.8 - mean_offset(),
@@ -294,7 +304,7 @@ fn null_intercepts(family: Family, data: &Dataset) -> Vec<f64> {
                 });
                 top + mean(&exposure).ln()
             });
-            f64::ln(if response > 0.0 { response } else { half_row }) - ln_exposure
+            present(response).ln() - ln_exposure
         }
     }]
 }

@@ -57,7 +57,8 @@ impl Start {
     /// The null model.
     pub(crate) fn cold(setup: &Setup, seed: u64) -> Self {
         let kinked = matches!(setup.design.family, Family::Huber { .. });
-        let smoothing = if kinked { setup.margin_scale() } else { 0.0 };
+        let smoothing =
+            if kinked { 0.5 * setup.response_spread + 1e-3 * setup.margin_scale() } else { 0.0 };
         Self { theta: setup.null_parameters(), smoothing, seed, ..Self::default() }
     }
 }
@@ -231,9 +232,9 @@ impl<'a> Newton<'a> {
         let travel = (2.0 * step.gap / self.totals().curvature).sqrt();
         let mut with_hessian =
             self.is_due(length * travel, length * setup.reach(&step.delta), step.gap);
-        if self.smoothing > 0.0 {
-            self.smoothing = travel.clamp(self.smoothing / 4.0, self.smoothing);
-        }
+        // Huber's curvature is smoothed over about the distance that the margins move.
+        let smoothing = self.smoothing;
+        self.smoothing = travel.min(smoothing / 2.0).max(smoothing / 4.0);
         let wanted = with_hessian;
         for tries in 0..80 {
             let next = self.evaluate(
@@ -249,7 +250,7 @@ impl<'a> Newton<'a> {
             {
                 let last = std::mem::replace(&mut self.point, next);
                 if tries > 0 {
-                    self.smoothing *= 4.0 / length.max(0.25);
+                    self.smoothing = (length * travel).min(4.0 * smoothing).max(smoothing / 2.0);
                 }
                 if !self.adopt_curvature() {
                     match wanted || tries > 0 {

@@ -163,7 +163,9 @@ impl Newton<'_> {
         let query = Query { direction: step.delta.clone(), ..self.query(&self.point.theta) };
         let [second, fourth] = (self.problem.source)(&query, control)?.movement;
         let nearly_flat = second <= 1e-6 * self.reference;
-        if fourth > 0.05 * second && nearly_flat {
+        // The normal tail is thinner, so probit's steps are shorter.
+        let least = if self.family() == Family::Probit { 0.003 } else { 0.05 };
+        if fourth > least * second && nearly_flat {
             self.runaway = moving;
         }
         Ok(())

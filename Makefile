@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: build demo test lint
+
+demo: build
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/test.stamp build
+	cargo test --release --locked -p scors-rs
+	cargo run --release --locked -p scors-rs --example custom_objective
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/test.stamp build
+	cargo fmt --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	$(BIN)/ruff format --check .
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml scors_rs._core
+
+build: $(VENV)/demo.stamp
+	VIRTUAL_ENV="$(CURDIR)/$(VENV)" $(BIN)/maturin develop --release --locked
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Installs one of pyproject.toml's dependency groups, which needs a recent pip.
+$(VENV)/%.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --group $*
+	touch $@
