@@ -158,9 +158,9 @@ def test_what_cannot_fit_in_memory_is_refused():
     X, y = wide("gaussian", 20, 1_000_000)
     with pytest.raises(MemoryError, match="Hessian would take"):
         sr.GLMRegressor(covariance="model").fit(X, y)
-    with pytest.raises(MemoryError, match="inverse Hessian would take .* use sgd"):
+    with pytest.raises(MemoryError, match=r"inverse Hessian would take .* use sgd"):
         sr.streaming_newton(sr.GLM(X, y, "gaussian"))
-    with pytest.raises(MemoryError, match="trace .* raise record_every"):
+    with pytest.raises(MemoryError, match=r"trace .* raise record_every"):
         sr.sgd(sr.GLM(X, y, "gaussian"), n_iter=10**9, record_every=1)
 
 

@@ -45,7 +45,9 @@ def test_one_extreme_value(family, size):
     dropped.coef_ = np.insert(dropped.coef_, 0, 0, axis=-1)
     for rival in (dropped, without) if family != "poisson" or size < 0 else (dropped,):
         assert floors(best, rival, X, y, family) < 1e-4
-    assert floors(stream(estimator(family), X, y), best, X, y, family) < 0.2
+    # In softmax the value ties several classes together, which a stream resolves less closely.
+    limit = 0.5 if family == "softmax" else 0.1
+    assert floors(stream(estimator(family), X, y), best, X, y, family) < limit
 
 
 @both_ways

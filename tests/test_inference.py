@@ -189,9 +189,9 @@ def test_the_theory_of_a_median_comes_from_its_gradients():
 @pytest.mark.parametrize("solver", [sr.sgd, sr.scors])
 def test_random_scaling_covers_at_any_level(small, solver):
     problem, best, *_ = small
-    runs = sr.many_runs(
-        solver, problem, seeds=range(400), n_iter=100_000, burn_in=5000, random_scaling=True
-    )
+    # A slowly falling step mixes fast, so that a short run is already near its limit law.
+    options = {"step": sr.PowerStep(1.0, 0.51, 50), "n_iter": 100_000, "burn_in": 2000}
+    runs = sr.many_runs(solver, problem, seeds=range(400), random_scaling=True, **options)
     for level in (0.5, 0.8, 0.95):
         low, high = np.transpose([run.conf_int(level) for run in runs], (2, 0, 1))
         assert np.mean((low < best) & (best < high)) == pytest.approx(level, abs=0.045)

@@ -149,6 +149,7 @@ import sys, numpy
 before = set(sys.modules)
 import scors_rs as sr, scors_rs.reference
 sr.minimize(sr.GLM([[1.0], [2.0]], [1.0, 2.0], "gaussian"))
-print({name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names - {"numpy"})
+new = {name.split(".")[0] for name in set(sys.modules) - before}
+print(new - sys.stdlib_module_names - {"numpy"})
 """
     assert python(code) == "{'scors_rs'}\n"

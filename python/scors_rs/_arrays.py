@@ -154,9 +154,9 @@ def _sparse(X: Any, argument: str) -> object:
     single = values.dtype == _FLOAT32 or values.itemsize <= 2
     return (
         X.shape[1],
-        np.require(indptr, index, "CA"),
-        np.require(indices, index, "CA"),
-        np.require(values, _FLOAT32 if single else _FLOAT64, "CA"),
+        np.require(indptr, index, ["C", "A"]),
+        np.require(indices, index, ["C", "A"]),
+        np.require(values, _FLOAT32 if single else _FLOAT64, ["C", "A"]),
     )
 
 

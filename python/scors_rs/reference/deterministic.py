@@ -48,7 +48,7 @@ def gradient_descent(
     def advance(x: Floats) -> Floats:
         gradient = problem.gradient(x)
         if step == "exact":
-            eta = _root(lambda eta: -problem.gradient(x - eta * gradient) @ gradient, 0.1)
+            eta = _root(lambda eta: -float(problem.gradient(x - eta * gradient) @ gradient), 0.1)
         else:
             eta = _backtrack(problem, x, initial_step, shrink) if isinstance(step, str) else step
         return problem.prox(x - eta * gradient, eta)

@@ -65,7 +65,7 @@ def adagrad(problem: Objective, x0: Floats, rows: Any, steps: Floats) -> Floats:
 
 
 def average(path: Floats, power: float = 0.0, *, burn_in: int = 0) -> Floats:
-    """The running means of x₁, x₂, … with weights ln(t + 1) ** power; xₜ itself until they begin."""
+    """Running means of x₁, x₂, … with weights ln(t + 1) ** power; xₜ itself until they begin."""
     t = np.arange(len(path))
     weights = (np.log(t + 1) ** power * (t > burn_in))[:, np.newaxis]
     total = np.cumsum(weights, axis=0)

@@ -17,10 +17,11 @@ fn rows(n: usize, d: usize) -> (Array2<f64>, Array1<f64>) {
     )
 }
 
+type Case = (Vec<u8>, Array2<f64>, Array1<f64>);
+
 /// A stream of each engine, with rows to go on with.
-fn saved() -> &'static [(Vec<u8>, Array2<f64>, Array1<f64>)] {
-    static SAVED: std::sync::OnceLock<Vec<(Vec<u8>, Array2<f64>, Array1<f64>)>> =
-        std::sync::OnceLock::new();
+fn saved() -> &'static [Case] {
+    static SAVED: std::sync::OnceLock<Vec<Case>> = std::sync::OnceLock::new();
     SAVED.get_or_init(|| {
         let save = |(n, d): (usize, usize)| {
             let (x, y) = rows(n + 700, d);
