@@ -105,14 +105,20 @@ mod tests {
 
     #[test]
     fn the_inverse_stays_symmetric_and_positive_definite_over_ten_million_updates() {
+        // The inverse and the plain sum each carry √1e7 roundings, times the condition number.
+        check_long_run(1.0, 1e-4);
+        check_long_run(0.01, 0.1);
+    }
+
+    /// Each column is five times the one before it, plus `novelty` times fresh noise.
+    fn check_long_run(novelty: f64, tolerance: f64) {
         const D: usize = 6;
         let mut inverse: Vec<f64> = (0..D * D).map(|at| f64::from(at % (D + 1) == 0)).collect();
         let mut hessian = inverse.clone();
         let (mut rng, mut factor, mut image) = (generator(0, Purpose::Probe), [0.0; D], [0.0; D]);
         for _ in 0..10_000_000 {
             fill_normal(&mut rng, &mut factor);
-            // Nearly collinear, and of very different sizes: a condition number near 1e12.
-            (1..D).for_each(|j| factor[j] = (factor[j - 1] + 0.01 * factor[j]) * 5.0);
+            (1..D).for_each(|j| factor[j] = (factor[j - 1] + novelty * factor[j]) * 5.0);
             multiply(&inverse, &factor, &mut image);
             let form = inner(&factor, &image);
             downdate(&mut inverse, &mut image, form, 0.3);
@@ -124,7 +130,7 @@ mod tests {
         assert!(Symmetric::from_fn(D, scaled).eigen().unwrap().0[0] > 0.0);
         for i in 0..D {
             let one = inner(&inverse[i * D..][..D], &hessian[i * D..][..D]);
-            assert!((one - 1.0).abs() < 1e-4, "{one}");
+            assert!((one - 1.0).abs() < tolerance, "{one}");
         }
     }
 }
