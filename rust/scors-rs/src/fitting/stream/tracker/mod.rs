@@ -5,30 +5,30 @@
 //! whose margin is still uncertain (a rare level, an outlier) is held back instead, and enters
 //! every solve with its true loss until the margin has settled.
 
+mod holding;
+mod reading;
+
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::audit::Audit;
-use super::{LARGEST_VALUE, MAX_EXPONENT, first_block, suits};
+use super::{MAX_EXPONENT, first_block, suits};
 use crate::data::Buffer;
+use crate::fitting::Estimator;
 use crate::fitting::exact::{self, Optimum};
 use crate::fitting::newton::{Goal, Kind, Newton, Problem, SAMPLING_RATE, Start};
 use crate::fitting::quadratic::Quadratic;
 use crate::fitting::setup::{Setup, spread_about};
-use crate::fitting::{Estimator, Fit};
 use crate::inference::Moments;
 use crate::kernels::vector::inner;
 use crate::linalg::{Symmetric, moved};
 use crate::objectives::glm::{
-    Curvature, Design, Evaluated, Query, RowCost, Rows, SKETCH_VECTORS, Summary, Totals, curvature,
-    summarise,
+    Curvature, Design, Query, RowCost, Rows, SKETCH_VECTORS, Summary, Totals, summarise,
 };
 use crate::sampling::mix;
-use crate::{Control, Covariance, Dataset, Family, Matrix, Penalty, Result, Warning};
+use crate::{Control, Dataset, Family, Matrix, Result};
 
-/// A row is held while its margin's variance, on the margin's scale, is above this.
-const SETTLED_VARIANCE: f64 = 0.2;
 /// A block whose step moves its own margins by more than this mean square is solved again in full.
 const TRUSTED_MOVE: f64 = 0.1;
 /// Sketch vectors for judging held rows, which are few enough to be measured more closely.
@@ -178,16 +178,6 @@ impl Tracker {
         cost.hessian > cost.gradient * if gaussian { 8.0 } else { 1.5 }
     }
 
-    /// The leverage above which a row is held. A quadratic loss loses nothing by being summarised,
-    /// but a robust covariance needs the final residuals of the rows that weigh most in it.
-    fn holding_leverage(&self, settings: &Estimator) -> Option<f64> {
-        if settings.family == Family::Gaussian {
-            let mean_weight = self.totals.weight_squares / self.totals.weight;
-            return (settings.covariance == Some(Covariance::Robust)).then_some(0.01 / mean_weight);
-        }
-        Some(SETTLED_VARIANCE * self.setup.margin_scale().powi(2) / self.setup.unit(&self.totals))
-    }
-
     /// With a threshold far below the residuals, too few rows have curvature to estimate it from.
     fn smoothing(&self) -> f64 {
         let Family::Huber { delta } = self.setup.design.family else { return 0.0 };
@@ -253,24 +243,6 @@ impl Tracker {
         self.hold(data, rows, control)?;
         let solved = self.solve(settings, &self.past, control)?;
         self.settle(settings, solved, control)
-    }
-
-    fn hold(
-        &mut self,
-        data: &Dataset,
-        rows: impl Iterator<Item = usize>,
-        control: &Control,
-    ) -> Result<()> {
-        let cells = self.held.cells();
-        self.held.extend(data, rows)?;
-        if !self.held.is_within(cells, LARGEST_VALUE) {
-            data.x.check_magnitude("X", LARGEST_VALUE, control)?;
-        }
-        if self.held.cells() > cells {
-            self.setup.learn_spreads(&self.held.view()?)
-        } else {
-            Ok(())
-        }
     }
 
     /// Late in a stream a block is a tiny part of the whole, and is not worth a solve of its own
@@ -390,104 +362,6 @@ impl Tracker {
         self.note(&data, 0..data.len(), &summary)?;
         self.held = self.held.select(keep.into_iter())?;
         Ok(())
-    }
-
-    /// The held rows to keep and to release. If too many are unsettled, it keeps those whose
-    /// summary would be most wrong.
-    fn divide_held(
-        &self,
-        settings: &Estimator,
-        sketch: &[f64],
-    ) -> Result<(Vec<usize>, Vec<usize>)> {
-        let mut unsettled = Vec::new();
-        if let Some(limit) = self.holding_leverage(settings) {
-            let (mut leverages, mut at) = (Vec::new(), 0);
-            self.visit(&self.held.view()?, &[&self.theta, sketch].concat(), |rows, i| {
-                if i == 0 {
-                    curvature::leverages(rows, FINE_SKETCH, &mut leverages);
-                }
-                let leverage = curvature::row_leverage(rows, &leverages, i);
-                if leverage > limit {
-                    let cells = (i..leverages.len()).step_by(rows.y.len());
-                    let slope: f64 = cells.map(|cell| rows.losses.slope[cell].abs()).sum();
-                    // A margin that may move far can bring back a slope that has all but vanished.
-                    let risk = (rows.weight[i] * (slope + 1e-300)).ln() + (leverage / limit).sqrt();
-                    unsettled.push((risk + leverage.ln(), at));
-                }
-                at += 1;
-            })?;
-        }
-        let room = first_block(&self.setup.design, self.held.is_sparse()) / 2;
-        if unsettled.len() > room {
-            unsettled.select_nth_unstable_by(room, |a, b| b.0.total_cmp(&a.0));
-            unsettled.truncate(room);
-        }
-        let mut kept = vec![false; self.held.len()];
-        unsettled.iter().for_each(|&(_, i)| kept[i] = true);
-        Ok((0..kept.len()).partition(|&i| kept[i]))
-    }
-
-    /// Evaluates each row at `vectors`, and hands over its tile and its place there.
-    fn visit(
-        &self,
-        data: &Dataset,
-        vectors: &[f64],
-        mut visit: impl FnMut(&Evaluated, usize),
-    ) -> Result<()> {
-        let design = &self.setup.design;
-        let mut rows = Evaluated::new(design, data);
-        let vectors = rows.tile.vectors(vectors);
-        for run in rows.tile.runs(0..data.len()) {
-            rows.load(design, data, std::slice::from_ref(&run), &vectors)?;
-            (0..run.len()).for_each(|i| visit(&rows, i));
-        }
-        Ok(())
-    }
-
-    /// The minimum, without the working ridge, of `past` and the held and `pending` rows.
-    pub(super) fn read(
-        &self,
-        settings: &Estimator,
-        pending: &Dataset,
-        control: &Control,
-    ) -> Result<Fit> {
-        let (design, mut rows) = (&self.setup.design, self.held.clone());
-        rows.extend(pending, 0..pending.len())?;
-        let rows = rows.view()?;
-        let (optimum, broken) =
-            self.newton(settings, (&self.past, &rows), true, control, |mut newton| {
-                let solution = newton.solve(settings.limits(), control)?;
-                let floor = 0.5 * self.theta.len() as f64 * newton.totals().unit(design.family);
-                let rate = self.samples_hessian().then_some(sampling_rate(settings));
-                let harm = self.audit.harm(design, &newton, rate, self.smoothing(), floor)?;
-                Ok((newton.into_optimum(solution), harm > 0.5 * floor))
-            })?;
-        let mut moments = None;
-        if let Some(kind) = settings.covariance {
-            let query = Query {
-                curvature: Curvature::Full,
-                smoothing: self.smoothing(),
-                ..measuring(settings, &optimum.theta)
-            };
-            let summary = summarise(design, &rows, Rows::all(&rows), &query, control)?;
-            let (mut all, mut second) = (self.past.clone(), self.moment.clone());
-            all.absorb(&optimum.theta, &summary);
-            second.iter_mut().zip(&summary.moments).for_each(|(sum, part)| sum.add(1.0, part));
-            moments =
-                Some(Moments::streamed(kind, design.family, all.hessian, second, &all.totals));
-        }
-        let mut fit = settings.report(&self.setup, &optimum, moments.as_ref())?;
-        // Separated rows leave a deviance that does not grow with their number.
-        let (totals, unpenalised) = (self.past.totals, settings.penalty == Penalty::default());
-        let bounded =
-            self.theta.len() as f64 * self.setup.unit(&totals) * (self.rows as f64).ln() * 3.0;
-        let separated = design.family.is_classifier()
-            && unpenalised
-            && optimum.point.value < bounded.min(0.02 * self.null_rate * totals.weight);
-        if (broken || separated) && !fit.warnings.contains(&Warning::Separated) {
-            fit.warnings.push(if separated { Warning::Separated } else { Warning::Order });
-        }
-        Ok(fit)
     }
 
     pub(super) fn is_whole(&self, settings: &Estimator, raw: &Design, pending: usize) -> bool {
