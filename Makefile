@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: build demo test lint
+.PHONY: bench build demo test lint
 
 demo: build
 	$(BIN)/python examples/demo.py
@@ -11,6 +11,11 @@ test: $(VENV)/test.stamp build
 	cargo test --release --locked -p scors-rs
 	cargo run --release --locked -p scors-rs --example custom_objective
 	$(BIN)/python -m pytest
+
+# Options go in BENCH, as in: make bench BENCH="--tables FOLDER --only real sparse"
+bench: $(VENV)/bench.stamp build
+	cargo run --release --locked -p scors-rs-kernel-benchmarks -- --bench --quiet
+	$(BIN)/python benchmarks/run.py $(BENCH)
 
 lint: $(VENV)/test.stamp build
 	cargo fmt --check

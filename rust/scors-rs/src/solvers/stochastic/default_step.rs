@@ -45,8 +45,12 @@ impl Common {
         let Curvatures { term, mean, least } = Curvatures::of(problem, x, control)?;
         let first = 1.0 / (variance * term);
         let horizon = (batch_size as f64 * n_iter as f64 / (first * mean)).sqrt();
-        let (power, holding) =
-            if self.average == Average::None { (1.0, 4.0) } else { (2.0 / 3.0, 1.0) };
+        let (power, holding) = match self.average {
+            Average::None => (1.0, 4.0),
+            // Intervals cover too rarely if small steps mix slowly, or if large ones bias the mean.
+            _ if self.random_scaling => (2.0 / 3.0, 3.0),
+            _ => (2.0 / 3.0, 1.0),
+        };
         let offset =
             least.map_or(horizon, |least| (holding / (first * least)).min(holding * horizon));
         Ok(PowerStep::starting_at(first, power, offset.max(1.0)))
