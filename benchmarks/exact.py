@@ -106,4 +106,6 @@ def compare(label: str, cases: list[Case]) -> Iterator[Line]:
         else:
             yield Line(f"{label}: {case.name}", duration(ours), peer, "")
     if len(leads) > 1:
-        yield Line(f"**{label}: geometric mean**", "", "", f"**{np.exp(np.log(leads).mean()):.1f}×**")
+        yield Line(
+            f"**{label}: geometric mean**", "", "", f"**{np.exp(np.log(leads).mean()):.1f}×**"
+        )

@@ -85,7 +85,9 @@ def draw(case: Case, path: Path) -> Iterator[Line]:
         for name, runs in contenders(case, folder).items():
             times, models = zip(*(timed(run, 0.5) for run in runs), strict=True)
             gaps = [max((case.objective(model) - least) / floor, LEAST_GAP) for model in models]
-            style = {"marker": "*", "markersize": 14, "ls": ""} if len(runs) == 1 else {"marker": "."}
+            style = (
+                {"marker": "*", "markersize": 14, "ls": ""} if len(runs) == 1 else {"marker": "."}
+            )
             ax.loglog(times, gaps, label=name, **style)
             curves[name] = times[0], gaps[0]
     ax.axvline(reading_time(case), color="0.5", ls=":", label="reading X once")

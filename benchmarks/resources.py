@@ -51,7 +51,9 @@ def compare(case: Case) -> Iterator[Line]:
     for name, run in (("`fit`", lambda c: c.fit(c.estimator())), ("one pass", stream)):
         small, large = (timed(partial(run, part))[0] for part in (tenth, case))
         other = f"a tenth of the rows, {duration(small)}"
-        yield Line(f"{name} on all the rows", duration(large), other, f"{large / small:.1f} of that")
+        yield Line(
+            f"{name} on all the rows", duration(large), other, f"{large / small:.1f} of that"
+        )
 
     cells = []
     for d in (400, 50):

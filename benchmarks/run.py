@@ -15,7 +15,9 @@ SUITES = ["steps", "streams", "large", "real", "sparse", "lasso", "resources", "
 PEERS = ["scikit-learn", "glum", "skglm", "river", "vowpalwabbit", "numba"]
 
 
-def suites(rows: int, folder: Path | None, picture: Path) -> dict[str, Callable[[], Iterator[Line]]]:
+def suites(
+    rows: int, folder: Path | None, picture: Path
+) -> dict[str, Callable[[], Iterator[Line]]]:
     # Imported here, so that the processes which measure memory load none of the peers.
     import exact
     import frontier

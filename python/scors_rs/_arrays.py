@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +17,18 @@ Data: TypeAlias = tuple[object, Floats, Floats | None, Floats | None]
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 
 
-class Matrix(NamedTuple):
+@dataclass(slots=True)
+class Matrix:
     """`stored` is an array, `(bytes, kind, big_endian)` or `(columns, indptr, indices, values)`."""
 
     stored: object
     rows: int
     columns: int
     names: list[Any] | None = None
+
+    def outline(self) -> Matrix:
+        """The shape and names alone."""
+        return Matrix(None, self.rows, self.columns, self.names)
 
 
 def matrix(X: Any, argument: str = "X", *, empty_ok: bool = False) -> Matrix:
@@ -129,6 +135,8 @@ def _numeric(array: NDArray[Any], argument: str) -> NDArray[Any]:
 
 
 def _dense(X: NDArray[Any], argument: str) -> object:
+    if X.dtype is _FLOAT64 and X.flags.carray:
+        return X
     X = _numeric(X, argument)
     size = X.itemsize
     whole_steps = X.strides[0] % size == 0 and X.strides[1] % size == 0

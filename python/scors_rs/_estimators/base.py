@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterable
@@ -22,6 +23,12 @@ from .targets import Labels
 
 # The attributes that a stream works out only when they are read.
 _SOLVED = ("coef_", "intercept_", "n_iter_", "covariance_", "standard_errors_", "dispersion_")
+
+# The arguments that a stream cannot change, for a regressor and for a classifier.
+_MODEL = [
+    operator.itemgetter(kind, "alpha", "l1_ratio", "fit_intercept", "covariance")
+    for kind in ("family", "link")
+]
 
 _locks: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
 
@@ -117,9 +124,11 @@ class BaseGLM(BaseEstimator):  # type: ignore[misc]
         return self
 
     def _partial_fit(self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any) -> Self:
+        # With one row at a time this method is most of the cost, so its usual path is kept short.
         with self._lock():
             state, rows = self.__dict__, _arrays.matrix(X)
-            stream = state.get("_stream")
+            known, stream = state.get("classes_"), state.get("_stream")
+            classes = known if classes is None else targets.declared(classes, known)
             if stream is None:
                 settings = self._settings(classes)
                 stream = _core.Stream.start(settings, rows.columns)
@@ -128,20 +137,24 @@ class BaseGLM(BaseEstimator):  # type: ignore[misc]
                 self._check_unchanged(classes)
             responses = targets.responses(targets.column(y), classes)
             data = _arrays.data(rows, responses, sample_weight, offset)
+            if "coef_" in state:
+                self._push_unsolving(stream, data, rows)
+            else:
+                self._push(stream, data, rows)
             if "_stream" not in state:
-                self._push(stream, data, rows)
                 self._adopt(stream, settings, rows, classes, None)
-                return self
-            # The old answer goes first, so that no interruption can leave it beside new rows.
-            solved = {name: state.pop(name) for name in _SOLVED if name in state}
-            seen = stream.n_samples_seen() if solved else 0
-            try:
-                self._push(stream, data, rows)
-            except BaseException:
-                if stream.n_samples_seen() == seen:
-                    state.update(solved)
-                raise
         return self
+
+    def _push_unsolving(self, stream: _core.Stream, data: _arrays.Data, rows: Matrix) -> None:
+        """The old answer goes first, so that no interruption can leave it beside new rows."""
+        state, seen = self.__dict__, stream.n_samples_seen()
+        solved = {name: state.pop(name) for name in _SOLVED if name in state}
+        try:
+            self._push(stream, data, rows)
+        except BaseException:
+            if stream.n_samples_seen() == seen:
+                state.update(solved)
+            raise
 
     def _push(self, stream: _core.Stream, data: _arrays.Data, rows: Matrix) -> None:
         if not self.verbose:
@@ -182,8 +195,8 @@ class BaseGLM(BaseEstimator):  # type: ignore[misc]
         }
 
     def _model(self) -> tuple[Any, ...]:
-        kind = self.link if self._is_classifier else self.family
-        return kind, self.alpha, self.l1_ratio, self.fit_intercept, self.covariance
+        model: tuple[Any, ...] = _MODEL[self._is_classifier](self.__dict__)
+        return model
 
     def _check_unchanged(self, classes: Labels | None) -> None:
         if self._model() != self._fitted_model and not self._stream.has_settings(

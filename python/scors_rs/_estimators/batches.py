@@ -57,7 +57,7 @@ class Batches:
                 if np.shape(y)[:1] == (0,) and np.shape(X)[:1] == (0,):
                     continue
                 rows = _arrays.matrix(X)
-                first = self._first = self._first or rows._replace(stored=None)
+                first = self._first = self._first or rows.outline()
                 if (rows.columns, rows.names) != (first.columns, first.names):
                     raise ValueError(
                         f"X has different columns from the first batch ({rows.columns} against "

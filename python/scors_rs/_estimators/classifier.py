@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
 from .._arrays import Floats
-from . import targets
 from .base import BaseGLM
 from .dask_collections import blockwise
 from .targets import Labels
@@ -88,25 +87,7 @@ class GLMClassifier(ClassifierMixin, BaseGLM):  # type: ignore[misc]
         nothing. After `fit` the stream goes on from that fit. The first call must list all the
         `classes`; the other arguments are those of `fit`.
         """
-        with self._lock():
-            known = self.__dict__.get("classes_")
-            if classes is not None:
-                listed = classes if isinstance(classes, list) else np.ravel(classes).tolist()
-                if known is None or listed != known.tolist():
-                    known = self._declared(classes, known)
-            return self._partial_fit(X, y, known, sample_weight, offset)
-
-    @staticmethod
-    def _declared(classes: Any, known: Labels | None) -> Labels:
-        declared = targets.distinct(
-            targets.column(list(classes) if isinstance(classes, set | range) else classes)
-        )
-        if known is not None and declared.tolist() != known.tolist():
-            raise ValueError(
-                f"classes={declared.tolist()} is not the same as on the first call, "
-                f"{known.tolist()}; pass those, or start again with sklearn.clone"
-            )
-        return declared if known is None else known
+        return self._partial_fit(X, y, classes, sample_weight, offset)
 
     @blockwise
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Any:

@@ -94,7 +94,7 @@ def _cut(blocks: list[Any], skip: int, length: int) -> Any:
 
 def _describe(index: int, X: Any, y: Any, classify: bool) -> tuple[Matrix, Labels | None]:
     with located(f"partition {index}"):
-        rows = _arrays.matrix(X, empty_ok=True)._replace(stored=None)
+        rows = _arrays.matrix(X, empty_ok=True).outline()
         classes = targets.distinct(targets.column(y)) if classify else None
         if classes is not None:
             targets.refuse_continuous(classes)

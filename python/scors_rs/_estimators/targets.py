@@ -90,6 +90,21 @@ def union(parts: Iterable[Labels]) -> Labels:
     return distinct(np.concatenate(filled)) if filled else np.empty(0)
 
 
+def declared(classes: Any, known: Labels | None) -> Labels:
+    """The sorted `classes` of a stream, which must be the `known` ones if there are any."""
+    if known is not None:
+        listed = classes if isinstance(classes, list) else np.ravel(classes).tolist()
+        if listed == known.tolist():
+            return known
+    found = distinct(column(list(classes) if isinstance(classes, set | range) else classes))
+    if known is not None and found.tolist() != known.tolist():
+        raise ValueError(
+            f"classes={found.tolist()} is not the same as on the first call, "
+            f"{known.tolist()}; pass those, or start again with sklearn.clone"
+        )
+    return found if known is None else known
+
+
 def refuse_continuous(classes: Labels) -> None:
     if classes.dtype.kind == "f" and np.any(classes != np.round(classes)):
         raise ValueError(
@@ -99,6 +114,8 @@ def refuse_continuous(classes: Labels) -> None:
 
 def encode(y: Labels, classes: Labels) -> Floats:
     """Each label's position in `classes`."""
+    if len(y) == 1 and y.dtype.kind != "O" and (label := y.item()) in (listed := classes.tolist()):
+        return np.array([float(listed.index(label))])
     numeric = y.dtype.kind in "fiub" and classes.dtype.kind in "fiub"
     if len(y) > 16 and numeric and len(classes) == 2:
         second = y == classes[1]

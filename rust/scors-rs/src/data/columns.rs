@@ -49,28 +49,36 @@ impl Columns {
         let mut slot = vec![u32::MAX; if self.sparse { frame.width() } else { 0 }];
         (0..).zip(&new).filter(|_| self.sparse).for_each(|(at, &j)| slot[j] = at);
 
-        let task_rows = ((1 << 18) / (x.row_length() + 1)).max(64);
+        let task_rows = ((1 << 16) / (x.row_length() + 1)).max(64);
         let read = |task: usize, _: &Control| {
             let rows = task * task_rows..n.min((task + 1) * task_rows);
-            let (mut tile, mut entries) = (Tile::new(x, frame), Vec::new());
+            let (mut tile, mut entries) = (Tile::in_place(x, frame), Vec::new());
             let mut cells = vec![0.0; if self.sparse { 0 } else { new.len() * rows.len() }];
+            let mut kept = 0;
             for run in tile.runs(rows.clone()) {
                 let start = run.start;
                 tile.load_range(x, frame, run)?;
                 for i in 0..tile.len() {
-                    match tile.row(i) {
+                    match tile.bare_row(i) {
                         Row::Dense(values) => {
                             let out =
                                 cells[start - rows.start + i..].iter_mut().step_by(rows.len());
                             out.zip(&new).for_each(|(out, &j)| *out = values[j]);
                         }
-                        sparse => {
-                            let kept = sparse.entries().filter(|&(j, _)| slot[j] != u32::MAX);
-                            entries.extend(kept.map(|(j, x)| (slot[j], (start + i) as u32, x)));
+                        Row::Sparse(indices, values) => {
+                            // Every entry is written, and the next overwrites one that is not
+                            // wanted: a branch here could not be predicted.
+                            let slot = &slot[tile.origin()..];
+                            entries.resize(entries.len().max(kept + indices.len()), (0, 0, 0.0));
+                            for (&j, &x) in indices.iter().zip(values) {
+                                entries[kept] = (slot[j as usize], (start + i) as u32, x);
+                                kept += usize::from(slot[j as usize] != u32::MAX);
+                            }
                         }
                     }
                 }
             }
+            entries.truncate(kept);
             Ok((rows.len(), cells, entries))
         };
         let mut columns = vec![Column::default(); new.len()];
@@ -92,7 +100,11 @@ impl Columns {
                 }
             },
         )?;
-        self.held.extend(new.into_iter().zip(columns));
+        self.held.extend(new.iter().copied().zip(columns));
+        if frame.intercept && new.contains(&0) {
+            let rows = (0..if self.sparse { n as u32 } else { 0 }).collect();
+            self.held.insert(0, Column { rows, values: vec![1.0; n] });
+        }
         Ok(())
     }
 }

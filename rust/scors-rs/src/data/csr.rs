@@ -1,11 +1,12 @@
 //! Reading compressed sparse rows into tiles, which puts them in canonical form.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use super::matrix::Storage;
 use super::{CsrIndex, Frame, Real, Tile};
 use crate::error::ensure;
-use crate::kernels::prefetch;
+use crate::kernels::{dispatch, prefetch};
 use crate::{Error, Result};
 
 pub(super) struct Csr<'a, I, T> {
@@ -13,6 +14,7 @@ pub(super) struct Csr<'a, I, T> {
     indptr: &'a [I],
     indices: &'a [I],
     values: &'a [T],
+    canonical: OnceLock<bool>,
 }
 
 fn malformed(fault: String) -> Error {
@@ -35,7 +37,7 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
                 values.len()
             )));
         }
-        Ok(Self { columns, indptr, indices, values })
+        Ok(Self { columns, indptr, indices, values, canonical: OnceLock::new() })
     }
 
     pub(super) fn non_zeros(&self) -> usize {
@@ -47,6 +49,28 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
         let span = self.indptr[i].position()..self.indptr[i + 1].position();
         let row = self.indices.get(span.clone()).zip(self.values.get(span));
         row.ok_or_else(|| malformed(format!("indptr decreases or is out of range at row {i}")))
+    }
+
+    /// Whether every row's `indices` rise and are in range. A scan without regard to rows
+    /// vectorises, and then only the falls from one row to the next remain to be told apart.
+    fn is_canonical(&self, indices: &[u32]) -> bool {
+        let (largest, falls) = dispatch!(|_simd| {
+            let (mut largest, mut falls) = (indices.first().copied().unwrap_or(0), 0u32);
+            for (a, b) in indices.iter().zip(indices.get(1..).unwrap_or_default()) {
+                (largest, falls) = (largest.max(*b), falls.wrapping_add(u32::from(a >= b)));
+            }
+            (largest, falls)
+        });
+        let mut between_rows = 0;
+        for ends in self.indptr.windows(2) {
+            let (start, end) = (ends[0].position(), ends[1].position());
+            if start > end || end > indices.len() {
+                return false;
+            }
+            between_rows +=
+                u32::from(0 < start && start < end && indices[start - 1] >= indices[start]);
+        }
+        (largest as usize) < self.columns && falls == between_rows
     }
 
     /// The slow way: sorts the row, adds duplicates up, and fills in the centred columns.
@@ -79,6 +103,20 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
 }
 
 impl<I: CsrIndex, T: Real> Storage for Csr<'_, I, T> {
+    fn compressed(&self) -> Option<(&[u32], &[f64])> {
+        if size_of::<I>() != size_of::<u32>() || size_of::<T>() != size_of::<f64>() {
+            return None;
+        }
+        let indices = bytemuck::cast_slice(&self.indices[..self.non_zeros()]);
+        let canonical = *self.canonical.get_or_init(|| self.is_canonical(indices));
+        canonical.then(|| (indices, bytemuck::cast_slice(self.values)))
+    }
+
+    fn spans(&self, rows: Range<usize>, out: &mut Vec<Range<usize>>) {
+        let ends = self.indptr[rows.start..=rows.end].windows(2);
+        out.extend(ends.map(|ends| ends[0].position()..ends[1].position()));
+    }
+
     fn load(&self, runs: &[Range<usize>], frame: &Frame, tile: &mut Tile) -> Result<()> {
         if runs.len() > 1 {
             for run in runs {
@@ -100,5 +138,28 @@ impl<I: CsrIndex, T: Real> Storage for Csr<'_, I, T> {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::config(2000))]
+
+        #[test]
+        fn only_canonical_rows_are_read_in_place(rows in vec(vec(-1..7, 0..3), 1..4)) {
+            let indices: Vec<i32> = rows.concat();
+            let indptr: Vec<i32> = (0..=rows.len()).map(|i| rows[..i].concat().len() as i32).collect();
+            let values = vec![1.0; indices.len()];
+            let canonical = indices.iter().all(|j| (0..6).contains(j))
+                && rows.iter().all(|row| row.is_sorted_by(|a, b| a < b));
+            let csr = Csr::new(6, &indptr, &indices, &values).unwrap();
+            prop_assert_eq!(csr.compressed().is_some(), canonical);
+        }
     }
 }

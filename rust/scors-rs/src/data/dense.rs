@@ -23,9 +23,9 @@ impl<T: Real> Storage for ArrayView2<'_, T> {
                 load_contiguous(cells(run), d, frame, tile);
             });
         } else if let Some(all) = self.t().to_slice() {
-            for run in runs {
+            dispatch!(|_simd| for run in runs {
                 load_columns(all, self.nrows(), run.clone(), frame, tile);
-            }
+            });
         } else {
             for i in runs.iter().cloned().flatten() {
                 load_row(self.row(i).iter().map(|&x| x.into()), frame, tile);
@@ -61,16 +61,27 @@ fn load_contiguous<T: Real>(cells: &[T], d: usize, frame: &Frame, tile: &mut Til
     }
 }
 
-/// Reads from column-major storage of `n` rows.
+/// Reads from column-major storage of `n` rows, four columns at a time.
+#[inline(always)]
 fn load_columns<T: Real>(all: &[T], n: usize, run: Range<usize>, frame: &Frame, tile: &mut Tile) {
-    let stride = tile.stride();
+    // Each column is a short stretch in a page of its own, which the processor cannot foresee.
+    const COLUMNS_AHEAD: usize = 8;
+    let (stride, d) = (tile.stride(), frame.columns);
     let out = tile.append_dense(run.len());
-    for (j, column) in all.chunks_exact(n).enumerate() {
-        if run.len() > 1 {
-            prefetch(&column[run.end..n.min(run.end + run.len())]);
+    let column = |j: usize| &all[j * n..][run.clone()];
+    (0..d.min(COLUMNS_AHEAD)).for_each(|j| prefetch(column(j)));
+    for j in (0..d - d % 4).step_by(4) {
+        (j + COLUMNS_AHEAD..d.min(j + COLUMNS_AHEAD + 4)).for_each(|j| prefetch(column(j)));
+        let [a, b, c, e] = [column(j), column(j + 1), column(j + 2), column(j + 3)];
+        let maps = [frame.map(j), frame.map(j + 1), frame.map(j + 2), frame.map(j + 3)];
+        for (i, row) in out.chunks_exact_mut(stride).enumerate().take(a.len()) {
+            let (values, cells) = ([a[i], b[i], c[i], e[i]], &mut row[frame.first() + j..][..4]);
+            (0..4).for_each(|k| cells[k] = (values[k].into() - maps[k].0) * maps[k].1);
         }
+    }
+    for j in d - d % 4..d {
         let (centre, factor) = frame.map(j);
-        for (row, &x) in out.chunks_exact_mut(stride).zip(&column[run.clone()]) {
+        for (row, &x) in out.chunks_exact_mut(stride).zip(column(j)) {
             row[frame.first() + j] = (x.into() - centre) * factor;
         }
     }

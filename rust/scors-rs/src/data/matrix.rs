@@ -31,7 +31,7 @@ impl Real for f32 {}
 impl Real for f64 {}
 
 /// An index type of a CSR matrix: `i32`, `i64`, `u32` or `usize`.
-pub trait CsrIndex: sealed::Sealed + Copy + Send + Sync + 'static {
+pub trait CsrIndex: sealed::Sealed + bytemuck::Pod + Send + Sync + 'static {
     /// The index as a position. A negative one becomes larger than any valid position.
     #[doc(hidden)]
     fn position(self) -> usize;
@@ -58,6 +58,14 @@ pub(super) trait Storage: Send + Sync {
     fn row_major(&self) -> Option<&[f64]> {
         None
     }
+
+    /// Every index and value, if they are a canonical CSR matrix of 32-bit indices and `f64`.
+    fn compressed(&self) -> Option<(&[u32], &[f64])> {
+        None
+    }
+
+    /// Appends where each of these rows is in [`Storage::compressed`].
+    fn spans(&self, _rows: Range<usize>, _out: &mut Vec<Range<usize>>) {}
 
     /// The memory of these rows, if it is in one piece.
     fn extent(&self, _rows: Range<usize>) -> Ahead {

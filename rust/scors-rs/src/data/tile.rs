@@ -45,6 +45,17 @@ impl<'a> Row<'a> {
         }
     }
 
+    /// [`Row::dot`] with a weight for each column.
+    #[inline(always)]
+    pub(crate) fn weighted_dot<S: Simd>(self, simd: S, weights: &[f64], other: &[f64]) -> f64 {
+        match self {
+            Self::Dense(values) => vector::weighted_dot(simd, values, weights, other),
+            Self::Sparse(indices, values) => {
+                sparse::weighted_dot(simd, indices, values, weights, other)
+            }
+        }
+    }
+
     /// `sum += scale * self`.
     #[inline(always)]
     pub(crate) fn add_to<S: Simd>(self, simd: S, scale: f64, sum: &mut [f64]) {
@@ -58,7 +69,7 @@ impl<'a> Row<'a> {
 /// Vectors laid out for a tile's products.
 pub(crate) struct Vectors {
     padded: Aligned,
-    /// A dense tile's intercepts, which are zero in `padded`.
+    /// The intercepts, which are zero in `padded`.
     bias: Vec<f64>,
 }
 
@@ -72,11 +83,13 @@ impl Vectors {
 ///
 /// The products never rely on the value in a dense row's intercept slot or padding. So a tile that
 /// is only multiplied can be a window on `X` itself, where those slots hold the neighbouring rows'
-/// values, and rounds exactly as a copy would.
+/// values, and rounds exactly as a copy would. They leave out a sparse row's intercept likewise.
 pub(crate) struct Tile<'a> {
     /// All of `X`, if rows may be read in place, and where the window begins if they are.
     whole: Option<&'a [f64]>,
     window: Option<usize>,
+    /// All of a sparse `X`, if rows are read in place.
+    compressed: Option<(&'a [u32], &'a [f64])>,
     len: usize,
     width: usize,
     intercept: bool,
@@ -84,7 +97,7 @@ pub(crate) struct Tile<'a> {
     cells: Aligned,
     indices: Vec<u32>,
     values: Vec<f64>,
-    starts: Vec<usize>,
+    spans: Vec<Range<usize>>,
     ahead: Ahead,
     /// Whether a load fetches scattered rows together first; not if its user has done so.
     pub prefetches: bool,
@@ -95,6 +108,7 @@ impl<'a> Tile<'a> {
         Self {
             whole: None,
             window: None,
+            compressed: None,
             len: 0,
             width: frame.width(),
             intercept: frame.intercept,
@@ -102,7 +116,7 @@ impl<'a> Tile<'a> {
             cells: Aligned::default(),
             indices: Vec::new(),
             values: Vec::new(),
-            starts: vec![0],
+            spans: Vec::new(),
             ahead: Ahead::default(),
             prefetches: true,
         }
@@ -110,16 +124,19 @@ impl<'a> Tile<'a> {
 
     /// A tile that avoids the copy where it can, and on which [`Tile::row`] must not be called.
     pub(crate) fn in_place(matrix: &'a Matrix, frame: &Frame) -> Self {
-        let whole = matrix.row_major().filter(|_| frame.is_identity());
-        Self { whole, ..Self::new(matrix, frame) }
+        let storage = Some(matrix.storage()).filter(|_| frame.is_identity());
+        let (whole, compressed) =
+            (storage.and_then(|s| s.row_major()), storage.and_then(|s| s.compressed()));
+        Self { whole, compressed, ..Self::new(matrix, frame) }
     }
 
     /// Lays out vectors of the tile's width, given one after another.
     pub(crate) fn vectors(&self, values: &[f64]) -> Vectors {
         let mut padded = Aligned::padded(values, self.width);
-        let split = self.intercept && !self.sparse;
+
         let firsts = padded.iter_mut().step_by(self.stride());
-        let bias = firsts.map(|first| if split { std::mem::take(first) } else { 0.0 }).collect();
+        let bias =
+            firsts.map(|first| if self.intercept { std::mem::take(first) } else { 0.0 }).collect();
         Vectors { padded, bias }
     }
 
@@ -156,9 +173,14 @@ impl<'a> Tile<'a> {
         self.len = 0;
         self.indices.clear();
         self.values.clear();
-        self.starts.truncate(1);
+        self.spans.clear();
         self.ahead = Ahead::default();
         self.window = None;
+        if self.compressed.is_some() {
+            runs.iter().for_each(|run| x.storage().spans(run.clone(), &mut self.spans));
+            self.len = self.spans.len();
+            return Ok(());
+        }
         if let (Some(whole), [run]) = (self.whole, runs) {
             let start = (run.start * frame.columns).checked_sub(frame.first());
             let fits =
@@ -217,30 +239,49 @@ impl<'a> Tile<'a> {
         indices: impl Iterator<Item = u32>,
         values: impl Iterator<Item = f64>,
     ) {
+        let start = self.indices.len();
         if self.intercept {
             self.indices.push(0);
             self.values.push(1.0);
         }
         self.indices.extend(indices);
         self.values.extend(values);
-        self.starts.push(self.indices.len());
+        self.spans.push(start..self.indices.len());
         self.len += 1;
     }
 
     #[inline(always)]
     pub(crate) fn row(&self, i: usize) -> Row<'_> {
         if self.sparse {
-            let span = self.starts[i]..self.starts[i + 1];
+            let span = self.spans[i].clone();
             Row::Sparse(&self.indices[span.clone()], &self.values[span])
         } else {
             Row::Dense(&self.cells[i * self.stride()..][..self.width])
         }
     }
 
-    /// Row `i` as the products see it: a dense one has whole vectors, and arbitrary spare slots.
+    /// Row `i` as the products see it. A dense one has whole vectors, and arbitrary spare slots. A
+    /// sparse one has no intercept, and its indices count from [`Tile::origin`].
     #[inline(always)]
-    pub(crate) fn padded_row(&self, i: usize) -> Row<'_> {
-        self.panel().map_or_else(|| self.row(i), |panel| Row::Dense(panel.row(i)))
+    pub(crate) fn bare_row(&self, i: usize) -> Row<'_> {
+        if let Some(panel) = self.panel() {
+            return Row::Dense(panel.row(i));
+        }
+        let (indices, values) = self.bare_entries(i);
+        Row::Sparse(indices, values)
+    }
+
+    #[inline(always)]
+    fn bare_entries(&self, i: usize) -> (&[u32], &[f64]) {
+        let (indices, values) = self.compressed.unwrap_or((&self.indices, &self.values));
+        let skipped = usize::from(self.intercept && self.compressed.is_none());
+        let span = self.spans[i].start + skipped..self.spans[i].end;
+        (&indices[span.clone()], &values[span])
+    }
+
+    #[inline(always)]
+    pub(crate) fn origin(&self) -> usize {
+        usize::from(self.intercept && self.compressed.is_some())
     }
 
     /// `out[k * len + i] = row(i) · vectors[k]`.
@@ -258,8 +299,10 @@ impl<'a> Tile<'a> {
             None => dispatch!(|simd| for (k, vector) in
                 vectors.padded.chunks_exact(self.stride()).enumerate()
             {
+                let (vector, bias) = (&vector[self.origin()..], vectors.bias[k]);
                 for (i, out) in out[k * len..][..len].iter_mut().enumerate() {
-                    *out = self.row(i).dot(simd, vector);
+                    let (indices, values) = self.bare_entries(i);
+                    *out = sparse::dot(simd, indices, values, vector) + bias;
                 }
             }),
         }
@@ -272,7 +315,8 @@ impl<'a> Tile<'a> {
         self.for_each_sum(scales, sums, |scales, sum| match self.panel() {
             Some(rows) => dispatch!(|simd| dense::accumulate(simd, rows, scales, sum, &mut ahead)),
             None => dispatch!(|simd| for (i, &scale) in scales.iter().enumerate() {
-                self.row(i).add_to(simd, scale, sum);
+                let (indices, values) = self.bare_entries(i);
+                sparse::axpy(simd, scale, indices, values, sum);
             }),
         });
         self.ahead = ahead;
@@ -282,13 +326,14 @@ impl<'a> Tile<'a> {
     pub(crate) fn accumulate_squares(&self, scales: &[f64], sums: &mut [f64]) {
         self.for_each_sum(scales, sums, |scales, sum| match self.panel() {
             Some(rows) => dispatch!(|simd| dense::accumulate_squares(simd, rows, scales, sum)),
-            None => (0..self.len).for_each(|i| {
-                self.row(i).entries().for_each(|(j, x)| sum[j] += scales[i] * x * x);
+            None => dispatch!(|simd| for (i, &scale) in scales.iter().enumerate() {
+                let (indices, values) = self.bare_entries(i);
+                sparse::add_squares(simd, scale, indices, values, sum);
             }),
         });
     }
 
-    /// Calls `add` for each output, and then puts a dense intercept's sum right.
+    /// Calls `add` for each output, and then puts the intercept's sum right.
     fn for_each_sum(
         &self,
         scales: &[f64],
@@ -298,8 +343,8 @@ impl<'a> Tile<'a> {
         for (scales, sum) in scales.chunks_exact(self.len).zip(sums.chunks_exact_mut(self.stride()))
         {
             let first = sum[0];
-            add(scales, sum);
-            if self.intercept && !self.sparse {
+            add(scales, &mut sum[self.origin()..]);
+            if self.intercept {
                 sum[0] = first + vector::total(scales);
             }
         }

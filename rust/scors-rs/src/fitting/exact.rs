@@ -81,7 +81,7 @@ pub(super) fn optimum(
 ) -> Result<Optimum> {
     non_negative("tol", limits.tol.unwrap_or_default())?;
     let (design, rows) = (&setup.design, data.len() as f64);
-    let kind = Kind::choose(design.dim(), penalty, Some(data)).unwrap_or(Kind::WorkingSet(data));
+    let kind = Kind::in_memory(design, penalty, data);
     let (cost, goal) = (RowCost::of(design.family, data), Goal::exact(limits.tol, design, rows));
     let mut start = Start::cold(setup, limits.seed);
     let one_gram = design.family == Family::Gaussian && cost.hessian < 6.0 * cost.gradient;
@@ -118,7 +118,9 @@ fn one_pass(
 ) -> Result<Start> {
     let (design, n) = (&setup.design, data.len());
     // Rows are shuffled in runs, which memory delivers almost as fast as it does rows in order.
-    let run = Tile::new(&data.x, &design.frame).capacity().min((n / 256).max(8));
+    let longest =
+        if data.x.is_sparse() { 16 } else { Tile::new(&data.x, &design.frame).capacity() };
+    let run = longest.min((n / 256).max(8));
     let mut ends = vec![n.div_ceil(run)];
     while ends[0] * run >= 2 * first_block(setup) {
         ends.insert(0, ends[0] / 2);

@@ -272,7 +272,7 @@ impl Estimator {
         }
         ensure!(sample.len() > 0, "sample_weight", "is zero for nearly every row; drop those rows");
         design.family.check_data(&sample)?;
-        let kind = Kind::choose(design.dim(), self.penalty, None).ok_or_else(|| {
+        let kind = Kind::from_passes(&design, self.penalty).ok_or_else(|| {
             let what = format!("an L1 penalty on more than {MAX_HESSIAN_DIM} parameters");
             Error::unsupported("a fit in batches", what, "use fit in memory, or partial_fit")
         })?;

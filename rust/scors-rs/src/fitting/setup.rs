@@ -104,8 +104,8 @@ impl Setup {
             sample_rows(data, ((1 << 21) / (data.x.row_length() + 1)).clamp(15, SAMPLE_ROWS));
         let mut spread = vec![0.0; raw.frame.width()];
         // Centring costs a copy of each tile. Small data can afford the digits that it gains, and
-        // the methods without a Hessian converge faster with it.
-        let (mut changes, mut needed) = (Vec::new(), data.len() < 1000 || raw.dim() > 256);
+        // the methods without a Hessian converge faster with it if a column is off centre.
+        let (mut changes, mut needed) = (Vec::new(), data.len() < 1000);
         for_each_column(
             data,
             &Frame::identity(columns, false),
@@ -128,7 +128,7 @@ impl Setup {
                     false => (-size.log2().round()).clamp(-max_exponent, max_exponent).exp2(),
                 };
                 spread[j + usize::from(intercept)] = size * factor;
-                needed |= far || factor != 1.0;
+                needed |= far || factor != 1.0 || (raw.dim() > 256 && centre.abs() > size);
                 if centre != 0.0 || factor != 1.0 {
                     changes.push((j, centre, factor));
                 }
@@ -174,7 +174,8 @@ impl Setup {
 
     /// The spread of parameter `j`'s column. One that is unknown is most likely a rare dummy's.
     pub(crate) fn scale(&self, j: usize) -> f64 {
-        match self.spread[j % self.spread.len()] {
+        // Most models have one output, and are spared the division.
+        match self.spread.get(j).copied().unwrap_or_else(|| self.spread[j % self.spread.len()]) {
             0.0 => 1.0,
             spread => spread,
         }
@@ -187,8 +188,9 @@ impl Setup {
 
     /// The most that one coordinate of `step` moves a typical margin.
     pub(crate) fn reach(&self, step: &[f64]) -> f64 {
-        let moves = step.iter().zip(self.spread.iter().cycle());
-        moves.fold(0.0, |most, (x, &s)| (x.abs() * if s == 0.0 { 1.0 } else { s }).max(most))
+        let moves = step.chunks(self.spread.len()).flat_map(|block| block.iter().zip(&self.spread));
+        let sizes = moves.map(|(x, &s)| x.abs() * if s == 0.0 { 1.0 } else { s });
+        sizes.fold(0.0, |most, size| if size > most { size } else { most })
     }
 
     /// The change of margin over which a row's curvature changes much.

@@ -39,7 +39,6 @@ impl LimitTheory {
             penalty.add_ridge_gradient(&x, &mut gradient);
             dispatch!(|simd| sum.add(
                 simd,
-                0,
                 Row::Dense(&gradient),
                 1.0 / problem.n_samples() as f64
             ));

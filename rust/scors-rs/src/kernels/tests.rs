@@ -117,7 +117,7 @@ proptest! {
     }
 
     #[test]
-    fn sparse_kernels(row in vec(prop_oneof![Just(0.0), -3.0..3.0], 1..20), scale in -2.0..2.0) {
+    fn sparse_kernels(row in vec(prop_oneof![Just(0.0), -3.0..3.0], 1..40), scale in -2.0..2.0) {
         let d = row.len();
         let (indices, values): (Vec<u32>, Vec<f64>) =
             (0..).zip(row.iter().copied()).filter(|(_, x)| *x != 0.0).unzip();
@@ -126,10 +126,22 @@ proptest! {
             let found = dispatch!(path, |simd| sparse::dot(simd, &indices, &values, &other));
             assert_close(&[found], &[plain_dot(&row, &other)], 1e-12);
             let mut matrix = vec![0.0; d * d];
-            dispatch!(path, |simd| sparse::rank_one(simd, scale, &indices, &values, &mut matrix, d));
-            let entry = |i: usize, j: usize| if j < i { 0.0 } else { scale * row[i] * row[j] };
-            let expected: Vec<_> = (0..d * d).map(|at| entry(at / d, at % d)).collect();
-            assert_close(&matrix, &expected, 1e-14);
+            dispatch!(path, |simd| sparse::rank_one(simd, scale, (&indices, &values), &mut matrix, (d, d)));
+            for (i, j) in (0..d).flat_map(|i| (i..d).map(move |j| (i, j))) {
+                assert_close(&[matrix[i * d + j]], &[scale * row[i] * row[j]], 1e-14);
+            }
+            let mut sum = other.clone();
+            dispatch!(path, |simd| sparse::axpy(simd, scale, &indices, &values, &mut sum));
+            dispatch!(path, |simd| sparse::add_squares(simd, 0.5, &indices, &values, &mut sum));
+            let entry = |j: usize| other[j] + (scale + 0.5 * row[j]) * row[j];
+            assert_close(&sum, &(0..d).map(entry).collect::<Vec<_>>(), 1e-13);
+            let weights: Vec<f64> = (0..d).map(|j| 1.0 / (1.0 + j as f64)).collect();
+            let weighted = dispatch!(path, |simd| [
+                sparse::weighted_dot(simd, &indices, &values, &weights, &other),
+                vector::weighted_dot(simd, &row, &weights, &other),
+            ]);
+            let expected: f64 = (0..d).map(|j| row[j] * weights[j] * other[j]).sum();
+            assert_close(&weighted, &[expected; 2], 1e-12);
         }
     }
 }

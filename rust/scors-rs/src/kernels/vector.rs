@@ -25,6 +25,22 @@ pub(crate) fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     simd.reduce_sum_f64s(sum) + tail
 }
 
+/// Σ `a[i] * weights[i] * b[i]`.
+#[inline(always)]
+pub(crate) fn weighted_dot<S: Simd>(simd: S, a: &[f64], weights: &[f64], b: &[f64]) -> f64 {
+    let done = a.len() - a.len() % (4 * S::F64_LANES);
+    let [x, w, y] = [a, weights, b].map(|v| S::as_simd_f64s(&v[..done]).0.as_chunks::<4>().0);
+    let mut sums = [simd.splat_f64s(0.0); 4];
+    for ((x, w), y) in x.iter().zip(w).zip(y) {
+        for i in 0..4 {
+            sums[i] = simd.mul_add_e_f64s(simd.mul_f64s(x[i], w[i]), y[i], sums[i]);
+        }
+    }
+    let tail: f64 = (done..a.len()).map(|i| a[i] * weights[i] * b[i]).sum();
+    let sum = simd.add_f64s(simd.add_f64s(sums[0], sums[1]), simd.add_f64s(sums[2], sums[3]));
+    simd.reduce_sum_f64s(sum) + tail
+}
+
 /// `y += scale * x`.
 #[inline(always)]
 pub(crate) fn axpy<S: Simd>(simd: S, scale: f64, x: &[f64], y: &mut [f64]) {

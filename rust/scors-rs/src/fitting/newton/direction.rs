@@ -2,38 +2,45 @@
 
 use super::hessian::centre_classes;
 use super::{Newton, Step, lasso};
-use crate::kernels::vector::add_scaled;
+use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::{conjugate_gradients, moved};
-use crate::objectives::glm::Query;
+use crate::objectives::glm::{Design, Query, RowCost, hessian_product};
 use crate::{Control, Dataset, Penalty, Result};
 
 /// The most parameters for which a Hessian is stored: 32 MB, and a tenth of a second to factorise.
 pub(crate) const MAX_HESSIAN_DIM: usize = 2048;
-/// Above this many parameters, an L1 fit in memory works on a set of columns instead.
+/// Above this many parameters, an L1 fit in memory mostly works on a set of columns instead.
 const MAX_LASSO_HESSIAN_DIM: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Kind<'a> {
     /// From a stored Hessian: by Cholesky, or with L1 by coordinate descent.
     Hessian,
-    /// By conjugate gradients, with a pass for each product.
-    HessianFree,
+    /// By conjugate gradients, with a pass for each product, which is cheaper for rows in memory.
+    HessianFree(Option<&'a Dataset<'a>>),
     /// For L1: by coordinate descent on the columns that are in the model or pressing to enter.
     WorkingSet(&'a Dataset<'a>),
 }
 
 impl<'a> Kind<'a> {
+    pub(crate) fn in_memory(design: &Design, penalty: Penalty, data: &'a Dataset<'a>) -> Self {
+        let (dim, cost) = (design.dim(), RowCost::of(design.family, data));
+        // Short sparse rows have a cheap Hessian, which pays if it is also cheap to factorise.
+        let cheap = cost.hessian < 8.0 * cost.gradient
+            && (dim as f64).powi(3) < 100.0 * data.len() as f64 * cost.gradient;
+        match (penalty.l1 > 0.0, dim <= MAX_HESSIAN_DIM) {
+            (false, true) => Self::Hessian,
+            (false, false) => Self::HessianFree(Some(data)),
+            (true, true) if cheap || dim <= MAX_LASSO_HESSIAN_DIM => Self::Hessian,
+            (true, _) => Self::WorkingSet(data),
+        }
+    }
+
     /// `None` if there is no method: L1 on many parameters needs the rows in memory.
-    pub(crate) fn choose(
-        dim: usize,
-        penalty: Penalty,
-        local: Option<&'a Dataset<'a>>,
-    ) -> Option<Self> {
-        match (penalty.l1 > 0.0, local) {
-            (true, Some(data)) if dim > MAX_LASSO_HESSIAN_DIM => Some(Self::WorkingSet(data)),
-            _ if dim <= MAX_HESSIAN_DIM => Some(Self::Hessian),
-            (true, _) => None,
-            (false, _) => Some(Self::HessianFree),
+    pub(crate) fn from_passes(design: &Design, penalty: Penalty) -> Option<Self> {
+        match design.dim() <= MAX_HESSIAN_DIM {
+            true => Some(Self::Hessian),
+            false => (penalty.l1 == 0.0).then_some(Self::HessianFree(None)),
         }
     }
 }
@@ -46,7 +53,14 @@ impl Newton<'_> {
             (_, Some(hessian)) if self.problem.penalty.has_lasso() => {
                 let mut model = lasso::Gram::new(&hessian.whole, &self.point.gradient);
                 let (theta, l1) = (&self.point.theta, &self.problem.penalty.l1);
-                (moved(&lasso::minimise(&mut model, theta, l1, 1e-6, control)?, -1.0, theta), true)
+                (
+                    moved(
+                        &lasso::minimise(&mut model, theta, l1, (1e-6, 0.0), control)?,
+                        -1.0,
+                        theta,
+                    ),
+                    true,
+                )
             }
             (_, Some(hessian)) => {
                 let factor = hessian.factor(&self.problem.setup.design);
@@ -77,10 +91,20 @@ impl Newton<'_> {
             centre_classes(design, &mut v, design.frame.width());
             v
         };
-        let (mut query, forcing): (Query, _) = (self.query(&self.point.theta), self.forcing());
+        // There is no use in solving far beyond the gap at which the fit stops.
+        let needed = 0.01 * self.wanted_gap() / inner(downhill, &precondition(downhill));
+        let forcing = self.forcing().max(needed.min(0.03));
+        let mut query: Query = self.query(&self.point.theta);
         let apply = |v: &[f64]| {
-            v.clone_into(&mut query.direction);
-            let mut image = (self.problem.source)(&query, control)?.gradient;
+            let mut image = match self.problem.kind {
+                Kind::HessianFree(Some(data)) => {
+                    hessian_product(design, data, &self.point.rows.curvatures, v, control)?
+                }
+                _ => {
+                    v.clone_into(&mut query.direction);
+                    (self.problem.source)(&query, control)?.gradient
+                }
+            };
             image.iter_mut().zip(&added).zip(v).for_each(|((image, added), v)| *image += added * v);
             Ok(image)
         };

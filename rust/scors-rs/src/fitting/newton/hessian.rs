@@ -203,18 +203,16 @@ impl Newton<'_> {
     /// few units. It is zero except where the curvature has all but vanished under a slope.
     pub(super) fn damping(&self, diagonal: &[f64]) -> Vec<f64> {
         let Point { theta, gradient, .. } = &self.point;
-        let needed = |j: usize| {
-            let pull = self.problem.penalty.violation(j, theta[j], gradient[j]).abs();
-            if pull == 0.0 {
-                0.0
-            } else {
-                pull / theta[j].abs().max(4.0 / self.problem.setup.scale(j))
+        let mut damping = vec![0.0; theta.len()];
+        for j in (0..theta.len()).filter(|_| !self.family().has_identity_link()) {
+            let scale = self.problem.setup.scale(j);
+            let pull = scale * self.problem.penalty.violation(j, theta[j], gradient[j]).abs();
+            let room = (scale * theta[j].abs()).max(4.0);
+            if pull > room * diagonal[j] {
+                damping[j] = pull / room - diagonal[j];
             }
-        };
-        let linked = !self.family().has_identity_link();
-        (0..theta.len())
-            .map(|j| if linked { (needed(j) - diagonal[j]).max(0.0) } else { 0.0 })
-            .collect()
+        }
+        damping
     }
 
     /// Evaluates the current point again, for its Hessian.

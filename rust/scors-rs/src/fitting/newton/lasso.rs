@@ -15,16 +15,25 @@ pub(super) trait Model {
     fn curvature(&self, j: usize) -> f64;
     fn slope(&self, j: usize) -> f64;
     fn shift(&mut self, j: usize, change: f64);
-    /// Solves, at least roughly, with the Hessian's rows and columns in `support`.
-    fn solve(&mut self, support: &[usize], rhs: &[f64], control: &Control) -> Result<Vec<f64>>;
+    /// Goes towards the minimum over `support`, until a gain `is_small` beside the sum of its gains.
+    /// Returns that sum.
+    fn polish(
+        &mut self,
+        x: &mut [f64],
+        l1: &[f64],
+        support: &[usize],
+        is_small: &dyn Fn(f64, f64) -> bool,
+        control: &Control,
+    ) -> Result<f64>;
 }
 
-/// Goes on from `start` until a round gains under `reduction` of what has been gained in all.
+/// Goes on from `start` until a round gains under `reduction` of what has been gained in all, or
+/// under `negligible`.
 pub(super) fn minimise(
     model: &mut impl Model,
     start: &[f64],
     l1: &[f64],
-    reduction: f64,
+    (reduction, negligible): (f64, f64),
     control: &Control,
 ) -> Result<Vec<f64>> {
     let (mut x, mut total) = (start.to_vec(), 0.0);
@@ -33,24 +42,16 @@ pub(super) fn minimise(
     (0..x.len()).filter(|&j| l1[j] > 0.0 && model.curvature(j) <= 1e-300).for_each(|j| x[j] = 0.0);
     for _ in 0..MAX_ROUNDS {
         let mut gained = sweep(model, &mut x, l1, &all);
-        let support = |x: &[f64]| -> Vec<usize> {
-            all.iter().copied().filter(|&j| x[j] != 0.0 || l1[j] == 0.0).collect()
+        let is_small = |gain: f64, more: f64| {
+            gain <= 0.3 * (reduction * (total + gained + more)).max(negligible)
         };
-        let mut settled = gained <= 1e-2 * reduction * total;
-        for _ in 0..SWEEPS_ON_SUPPORT {
-            if !settled {
-                let coordinates = support(&x);
-                let gain = sweep(model, &mut x, l1, &coordinates);
-                gained += gain;
-                settled = gain <= 1e-2 * reduction * (total + gained);
-            }
-        }
-        if !settled {
-            let coordinates = support(&x);
-            gained += leap(model, &mut x, l1, &coordinates, control)?;
+        if gained > 0.01 * reduction * total {
+            let support: Vec<usize> =
+                all.iter().copied().filter(|&j| x[j] != 0.0 || l1[j] == 0.0).collect();
+            gained += model.polish(&mut x, l1, &support, &is_small, control)?;
         }
         total += gained;
-        if gained <= reduction * total || !total.is_finite() {
+        if gained <= (reduction * total).max(negligible) || !total.is_finite() {
             break;
         }
         control.poll()?;
@@ -59,7 +60,12 @@ pub(super) fn minimise(
 }
 
 /// Returns a lower bound on the fall of the objective.
-fn sweep(model: &mut impl Model, x: &mut [f64], l1: &[f64], coordinates: &[usize]) -> f64 {
+pub(super) fn sweep(
+    model: &mut impl Model,
+    x: &mut [f64],
+    l1: &[f64],
+    coordinates: &[usize],
+) -> f64 {
     let mut gained = 0.0;
     for &j in coordinates {
         let curvature = model.curvature(j);
@@ -75,22 +81,16 @@ fn sweep(model: &mut impl Model, x: &mut [f64], l1: &[f64], coordinates: &[usize
 
 /// Moves towards the minimum under the current signs, and returns the fall of the objective.
 /// Coordinates that would change sign stop at zero; if that does not pay, the whole move is cut.
-fn leap(
-    model: &mut impl Model,
-    x: &mut [f64],
-    l1: &[f64],
-    support: &[usize],
-    control: &Control,
-) -> Result<f64> {
-    let pulls = |model: &mut _, signs: &[f64]| -> Vec<f64> {
-        let pull = |(&j, &sign): (&usize, &f64)| -Model::slope(model, j) - l1[j].copysign(sign);
+fn leap(model: &mut Gram, x: &mut [f64], l1: &[f64], support: &[usize]) -> f64 {
+    let pulls = |model: &Gram, signs: &[f64]| -> Vec<f64> {
+        let pull = |(&j, &sign): (&usize, &f64)| -model.slope(j) - l1[j].copysign(sign);
         support.iter().zip(signs).map(pull).collect()
     };
     let from: Vec<f64> = support.iter().map(|&j| x[j]).collect();
     let before = pulls(model, &from);
-    let direction = model.solve(support, &before, control)?;
+    let direction = model.solve(support, &before);
     if !inner(&direction, &direction).is_finite() {
-        return Ok(0.0);
+        return 0.0;
     }
     let crossing = |at: usize| match l1[support[at]] > 0.0 && direction[at] * from[at] < 0.0 {
         true => -from[at] / direction[at],
@@ -107,10 +107,10 @@ fn leap(
         }
         let gained = 0.5 * (inner(&change, &before) + inner(&change, &pulls(model, &from)));
         if gained > 0.0 {
-            return Ok(gained);
+            return gained;
         }
     }
-    Ok(0.0)
+    0.0
 }
 
 /// A model whose Hessian is stored.
@@ -122,6 +122,15 @@ pub(super) struct Gram {
 impl Gram {
     pub(super) fn new(hessian: &Symmetric, gradient: &[f64]) -> Self {
         Self { hessian: hessian.to_mat(), gradient: gradient.to_vec() }
+    }
+
+    /// Solves with the Hessian's rows and columns in `support`.
+    fn solve(&self, support: &[usize], rhs: &[f64]) -> Vec<f64> {
+        // Along a null direction the objective is linear. A trace of curvature there sends the
+        // move far along it, until some coordinate reaches zero and the dependence is gone.
+        let entry =
+            |a, b| self.hessian[(support[b], support[a])] * if a == b { 1.0 + 1e-11 } else { 1.0 };
+        Factor::new(&Symmetric::from_fn(support.len(), entry)).solve(rhs)
     }
 }
 
@@ -138,11 +147,24 @@ impl Model for Gram {
         add_scaled(change, self.hessian.col_as_slice(j), &mut self.gradient);
     }
 
-    fn solve(&mut self, support: &[usize], rhs: &[f64], _: &Control) -> Result<Vec<f64>> {
-        // Along a null direction the objective is linear. A trace of curvature there sends the
-        // move far along it, until some coordinate reaches zero and the dependence is gone.
-        let entry =
-            |a, b| self.hessian[(support[b], support[a])] * if a == b { 1.0 + 1e-11 } else { 1.0 };
-        Ok(Factor::new(&Symmetric::from_fn(support.len(), entry)).solve(rhs))
+    fn polish(
+        &mut self,
+        x: &mut [f64],
+        l1: &[f64],
+        support: &[usize],
+        is_small: &dyn Fn(f64, f64) -> bool,
+        _: &Control,
+    ) -> Result<f64> {
+        let mut total = 0.0;
+        for _ in 0..SWEEPS_ON_SUPPORT {
+            let gained = sweep(self, x, l1, support);
+            total += gained;
+            if is_small(30.0 * gained, total) {
+                return Ok(total);
+            }
+        }
+        let support: Vec<usize> =
+            support.iter().copied().filter(|&j| x[j] != 0.0 || l1[j] == 0.0).collect();
+        Ok(total + leap(self, x, l1, &support))
     }
 }

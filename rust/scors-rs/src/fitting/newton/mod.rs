@@ -6,6 +6,7 @@
 mod direction;
 mod hessian;
 mod lasso;
+mod on_columns;
 mod stopping;
 mod working_set;
 
@@ -188,6 +189,7 @@ impl<'a> Newton<'a> {
         let mut query = self.query(&theta);
         if !matches!(self.problem.kind, Kind::Hessian) {
             query.curvature = Curvature::Diagonal;
+            query.keep_curvatures = !matches!(self.problem.kind, Kind::HessianFree(None));
         } else if with_hessian {
             self.ask_for_hessian(&mut query);
         }

@@ -35,6 +35,14 @@ impl Goal {
         }
     }
 
+    fn tolerance(self) -> f64 {
+        match self {
+            Self::Tolerance(tol) => tol,
+            Self::Rounding => 1e-16,
+            Self::Rough(_) | Self::Settled(_) => 0.0,
+        }
+    }
+
     pub(super) fn is_thorough(self) -> bool {
         matches!(self, Self::Rounding)
     }
@@ -60,6 +68,15 @@ impl Newton<'_> {
         }
     }
 
+    fn noise_floor(&self) -> f64 {
+        0.5 * self.point.theta.len() as f64 * self.totals().unit(self.family())
+    }
+
+    /// The gap at which an exact fit stops.
+    pub(super) fn wanted_gap(&self) -> f64 {
+        self.goal.tolerance() * self.point.value.abs().min(1e5 * self.noise_floor())
+    }
+
     pub(super) fn is_close(&self, step: &Step) -> bool {
         let (gap, family, totals) = (step.gap, self.family(), self.totals());
         let linked = !family.has_identity_link();
@@ -68,18 +85,15 @@ impl Newton<'_> {
         if gap <= 1e-30 * (size + if linked { totals.curvature } else { 0.0 }) {
             return true;
         }
-        let tol = match self.goal {
-            _ if !step.complete => return false,
-            Goal::Rough(allowed) | Goal::Settled(allowed) => {
-                return self.problem.rows == 0.0
-                    || family == Family::Gaussian
-                    || gap <= allowed && !(linked && self.problem.setup.reach(&step.delta) > 0.5);
-            }
-            Goal::Rounding => 1e-16,
-            Goal::Tolerance(tol) => tol,
-        };
-        let floor = 0.5 * step.delta.len() as f64 * totals.unit(family);
-        let goal = tol * self.point.value.abs().min(1e5 * floor);
+        if !step.complete {
+            return false;
+        }
+        if let Goal::Rough(allowed) | Goal::Settled(allowed) = self.goal {
+            return self.problem.rows == 0.0
+                || family == Family::Gaussian
+                || gap <= allowed && !(linked && self.problem.setup.reach(&step.delta) > 0.5);
+        }
+        let (tol, floor, goal) = (self.goal.tolerance(), self.noise_floor(), self.wanted_gap());
         // The last step is taken unchecked, and shrinks the gap about as the one before it did.
         let predictable = matches!(self.goal, Goal::Tolerance(_))
             && self.hessian.is_some()

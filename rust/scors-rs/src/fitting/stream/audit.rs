@@ -84,7 +84,7 @@ impl Audit {
         let Some(factor) = newton.factor().filter(|_| data.len() >= 4 * GROUPS) else {
             return Ok(0.0);
         };
-        let (mut sum, mut own, mut movement) = (vec![0.0; design.dim()], 0.0, [0.0; 2]);
+        let (mut sum, mut own, mut movement) = (vec![0.0; design.dim()], 0.0, 0.0);
         let (mut now, mut then) = (Evaluated::new(design, &data), Losses::default());
         let theta = now.tile.vectors(newton.theta());
         for group in 0..GROUPS {
@@ -97,13 +97,8 @@ impl Audit {
             family.evaluate(&old, &now.y, &mut then);
             newton_curvature(family, smoothing, &old, &now.y, &mut then.curvature);
             let (mut change, mut error) = (moved(&now.margins, -1.0, &old), vec![0.0; old.len()]);
-            curvature::multiply(
-                &now.weight,
-                &then.curvature,
-                &mut change,
-                &mut error,
-                &mut movement,
-            );
+            curvature::multiply(&now.weight, &then.curvature, &mut change, &mut error);
+            movement += inner(&error, &change);
             for (at, error) in error.iter_mut().enumerate() {
                 let actual = now.weight[at % n] * (now.losses.slope[at] - then.slope[at]);
                 *error = self.spacing as f64 * (actual - *error);
@@ -121,7 +116,7 @@ impl Audit {
         }
         // In random order the margins' movement is worth some ten floors. Far more is itself a sign
         // that the error is real, even if the groups do not agree on it.
-        let drift = self.spacing as f64 * movement[0];
+        let drift = self.spacing as f64 * movement;
         let real = shared > 2.5 * own || drift > 60.0 * floor;
         Ok(if real { 0.5 * shared.max(0.0) } else { 0.0 }
             + rate.map_or(0.0, |rate| 0.25 * drift / rate))

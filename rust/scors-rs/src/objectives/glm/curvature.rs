@@ -48,25 +48,16 @@ pub(crate) fn row_leverage(rows: &Evaluated, leverage: &[f64], i: usize) -> f64 
     leverage[i..].iter().step_by(n).fold(usual, |most, other| most.max(1e-3 * other))
 }
 
-/// Writes the weighted curvature times the change of margin over `out`, and adds to `movement`.
-pub(crate) fn multiply(
-    weight: &[f64],
-    curvature: &[f64],
-    change: &mut [f64],
-    out: &mut [f64],
-    movement: &mut [f64; 2],
-) {
+/// Writes the weighted curvature times the change of margin over `out`. For softmax it
+/// centres `change` first.
+pub(crate) fn multiply(weight: &[f64], curvature: &[f64], change: &mut [f64], out: &mut [f64]) {
     let n = weight.len();
     if change.len() > n {
         centre(curvature, change, n);
     }
     let blocks = out.chunks_exact_mut(n).zip(curvature.chunks_exact(n)).zip(change.chunks_exact(n));
     for ((out, a), change) in blocks {
-        for i in 0..n {
-            out[i] = weight[i] * a[i] * change[i];
-            movement[0] += out[i] * change[i];
-            movement[1] += out[i] * change[i] * change[i] * change[i];
-        }
+        (0..n).for_each(|i| out[i] = weight[i] * a[i] * change[i]);
     }
 }
 
@@ -81,14 +72,13 @@ pub(super) fn add_exact(rows: &Evaluated, values: &[f64], sign: f64, sum: &mut O
         return dispatch!(|simd| sum.add_panel(simd, panel, &rows.weight, values));
     }
     dispatch!(|simd| for (i, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
-        let row = rows.tile.padded_row(i);
         if outputs == 1 {
-            sum.add(simd, 0, row, w * values[i]);
+            sum.add_from(simd, 0, &rows.tile, i, w * values[i]);
         }
         for k in 1..outputs {
             let scale = sign * w * values[k * n + i];
             for l in 0..k {
-                sum.add(simd, OuterSum::pair(k, l), row, scale * values[l * n + i]);
+                sum.add_from(simd, OuterSum::pair(k, l), &rows.tile, i, scale * values[l * n + i]);
             }
         }
     });
@@ -146,7 +136,7 @@ impl Sampler {
                 }
                 for (i, &p) in self.probability.iter().enumerate() {
                     if is_taken(&mut carry, p) {
-                        sum.add(simd, 0, rows.tile.padded_row(i), rows.weight[i] * a[i] / p);
+                        sum.add_from(simd, 0, &rows.tile, i, rows.weight[i] * a[i] / p);
                     }
                 }
             });
@@ -164,8 +154,8 @@ impl Sampler {
                             let (q, other) = (a[l * n + i], leverage[l * n + i]);
                             let probability = chance(w * p * q, own + other);
                             if is_taken(&mut carry, probability) {
-                                let row = rows.tile.padded_row(i);
-                                sum.add(simd, OuterSum::pair(k, l), row, w * p * q / probability);
+                                let pair = OuterSum::pair(k, l);
+                                sum.add_from(simd, pair, &rows.tile, i, w * p * q / probability);
                             }
                         }
                     }

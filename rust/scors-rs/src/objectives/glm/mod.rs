@@ -5,6 +5,7 @@ mod family;
 mod losses;
 mod outer;
 mod pass;
+mod products;
 mod query;
 
 use std::sync::OnceLock;
@@ -15,6 +16,7 @@ pub(crate) use losses::normal_cdf;
 use ndarray::{Array2, ArrayView1};
 pub(crate) use outer::OuterSum;
 pub(crate) use pass::{Evaluated, RowCost, Rows, summarise};
+pub(crate) use products::hessian_product;
 pub(crate) use query::{Curvature, Design, Moment, Query, SKETCH_VECTORS, Summary, Totals};
 
 use super::{FiniteSum, Penalty, Regulariser, Structure, parameters};

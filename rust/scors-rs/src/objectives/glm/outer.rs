@@ -1,7 +1,7 @@
 //! Sums of weighted outer products of rows: Hessians, and the covariance of the gradient.
 
 use super::Design;
-use crate::data::Row;
+use crate::data::{Row, Tile};
 use crate::kernels::dense::{self, Panel};
 use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse};
 use crate::linalg::Symmetric;
@@ -21,7 +21,7 @@ pub(crate) struct OuterSum {
     width: usize,
     stride: usize,
     outputs: usize,
-    /// Whether a dense row's first slot stands for a one, whatever it holds.
+    /// Whether rows have a leading one, which a dense row's first slot stands for.
     intercept: bool,
     roots: Vec<f64>,
     /// Values that may wait in one Gram matrix.
@@ -94,9 +94,27 @@ impl OuterSum {
         k * (k - 1) / 2 + l
     }
 
-    /// Adds a row, padded if it is dense, to a pair, which is 0 if there is one output.
+    /// Adds a row, padded if it is dense, to a sum with one output.
     #[inline(always)]
-    pub(crate) fn add<S: Simd>(&mut self, simd: S, pair: usize, row: Row, weight: f64) {
+    pub(crate) fn add<S: Simd>(&mut self, simd: S, row: Row, weight: f64) {
+        self.add_at(simd, 0, row, 0, weight);
+    }
+
+    /// Adds row `i` of a tile to a pair, which is 0 if there is one output.
+    #[inline(always)]
+    pub(crate) fn add_from<S: Simd>(
+        &mut self,
+        simd: S,
+        pair: usize,
+        tile: &Tile,
+        i: usize,
+        weight: f64,
+    ) {
+        self.add_at(simd, pair, tile.bare_row(i), tile.origin(), weight);
+    }
+
+    #[inline(always)]
+    fn add_at<S: Simd>(&mut self, simd: S, pair: usize, row: Row, origin: usize, weight: f64) {
         if weight == 0.0 {
             return;
         }
@@ -104,7 +122,18 @@ impl OuterSum {
         gram.sum.grow(stride * stride);
         match row {
             Row::Sparse(indices, values) => {
-                sparse::rank_one(simd, weight, indices, values, &mut gram.sum, stride);
+                if self.intercept {
+                    gram.sum[0] += weight;
+                    row.add_to(simd, weight, &mut gram.sum[origin..]);
+                }
+                let corner = &mut gram.sum[origin * (stride + 1)..];
+                sparse::rank_one(
+                    simd,
+                    weight,
+                    (indices, values),
+                    corner,
+                    (stride - origin, stride),
+                );
             }
             Row::Dense(values) => {
                 let (rows, filled) = &mut gram.waiting[usize::from(weight < 0.0)];

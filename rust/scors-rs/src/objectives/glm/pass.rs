@@ -114,7 +114,7 @@ pub(crate) fn summarise(
 }
 
 /// Enough tasks to keep threads evenly busy, each worth its start and the adding of its sums.
-fn task_count(design: &Design, data: &Dataset, rows: usize, query: &Query) -> usize {
+pub(super) fn task_count(design: &Design, data: &Dataset, rows: usize, query: &Query) -> usize {
     const LEAST_CYCLES: f64 = 2e5;
     let (cost, dim) = (RowCost::of(design.family, data), design.dim() as f64);
     let exact = (query.moments.len() + usize::from(query.curvature == Curvature::Full)) as f64;
@@ -244,6 +244,7 @@ impl<'a> Worker<'a> {
         let padded = rows.tile.stride() * design.family.outputs();
         let outer = || OuterSum::of_tiles(design);
         let sampler = Sampler::new(query.curvature, task);
+        let kept = if query.keep_curvatures { design.family.outputs() } else { 0 };
         Self {
             design,
             data,
@@ -261,7 +262,7 @@ impl<'a> Worker<'a> {
             hessian: (sampler.is_some() || query.curvature == Curvature::Full).then(outer),
             sampler,
             moments: query.moments.iter().map(|_| outer()).collect(),
-            summary: Summary::default(),
+            summary: Summary { curvatures: vec![Vec::new(); kept], ..Summary::default() },
         }
     }
 
@@ -322,7 +323,11 @@ impl<'a> Worker<'a> {
         if !self.query.direction.is_empty() {
             let change = margins.len() - losses.slope.len();
             let (change, movement) = (&mut margins[change..], &mut self.summary.movement);
-            curvature::multiply(weight, &losses.curvature, change, &mut self.scratch, movement);
+            curvature::multiply(weight, &losses.curvature, change, &mut self.scratch);
+            for (image, change) in self.scratch.iter().zip(&*change) {
+                movement[0] += image * change;
+                movement[1] += image * change.powi(3);
+            }
         }
         tile.accumulate(&self.scratch, &mut self.gradient);
     }
@@ -334,6 +339,12 @@ impl<'a> Worker<'a> {
             self.scratch.iter_mut().zip(&rows.losses.curvature).for_each(|(a, p)| *a *= 1.0 - p);
         }
         self.summary.totals.curvature += total(&self.scratch);
+        let outputs = rows.losses.curvature.chunks_exact(rows.y.len());
+        self.summary
+            .curvatures
+            .iter_mut()
+            .zip(outputs)
+            .for_each(|(all, a)| all.extend_from_slice(a));
         match (&mut self.hessian, &mut self.sampler) {
             (Some(sum), Some(sampler)) => sampler.add(rows, &self.leverage, sum),
             (Some(sum), None) => curvature::add_exact(rows, &rows.losses.curvature, 1.0, sum),

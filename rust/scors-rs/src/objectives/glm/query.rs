@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Family;
 use crate::data::Frame;
+use crate::error::first_where;
 use crate::kernels::vector::add_scaled;
 use crate::linalg::Symmetric;
 
@@ -71,6 +72,8 @@ pub(crate) struct Query {
     pub smoothing: f64,
     /// Whether to sum Pearson's statistic.
     pub pearson: bool,
+    /// Whether to keep each row's curvature.
+    pub keep_curvatures: bool,
 }
 
 impl Query {
@@ -118,6 +121,8 @@ pub(crate) struct Summary {
     /// Σ wa Δz² and Σ wa Δz⁴ for the change of margin Δz along the query's direction.
     pub movement: [f64; 2],
     pub deferred: Vec<usize>,
+    /// For each output, each row's curvature without its weight; for softmax, its probability.
+    pub curvatures: Vec<Vec<f64>>,
 }
 
 impl Summary {
@@ -133,11 +138,14 @@ impl Summary {
         mine.zip(other.hessian.iter().chain(&other.moments)).for_each(|(a, b)| a.add(1.0, b));
         add_scaled(1.0, &other.movement, &mut self.movement);
         self.deferred.extend(other.deferred);
+        self.curvatures.iter_mut().zip(other.curvatures).for_each(|(all, part)| all.extend(part));
     }
 
     pub(crate) fn is_finite(&self) -> bool {
         self.totals.deviance.is_finite()
-            && self.gradient.iter().chain(&self.diagonal).all(|x| x.is_finite())
+            && [&self.gradient, &self.diagonal]
+                .iter()
+                .all(|v| first_where(v, |x| !x.is_finite()).is_none())
             && self.hessian.iter().chain(&self.moments).all(Symmetric::is_finite)
     }
 }

@@ -161,7 +161,7 @@ impl Factors<'_> {
         let (mut sum, count) = (OuterSum::new(x.len(), 1), terms.len() as f64);
         for k in terms {
             let weight = self.draw(x, k)?;
-            dispatch!(|simd| sum.add(simd, 0, Row::Dense(&self.factor), weight));
+            dispatch!(|simd| sum.add(simd, Row::Dense(&self.factor), weight));
             control.poll()?;
         }
         let mut sum = sum.finish();

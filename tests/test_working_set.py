@@ -1,0 +1,42 @@
+"""L1 fits with too many columns for a Hessian, against the optimality conditions in NumPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scors_rs import reference
+from simulate import FAMILIES, estimator, parameters, respond
+
+N, D = 250, 400
+
+
+def design(kind, rng):
+    X = rng.normal(size=(N, D))
+    if kind == "correlated":
+        return X / 4 + rng.normal(size=(N, 3)) @ rng.normal(size=(3, D))
+    if kind == "raw":
+        return (X + rng.uniform(-20, 20, D)) * np.exp(rng.normal(size=D))
+    X = 1.0 * (X > np.linspace(0, 2.5, D))
+    X[:, 1], X[:, 2], X[:, 3], X[:, 4] = X[:, 0], 1 - X[:, 0], 1, 0
+    return X
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+@pytest.mark.parametrize("kind", ["correlated", "raw", "dummies", "sparse dummies"])
+@pytest.mark.parametrize("variant", ["plain", "weighted elastic net", "no intercept"])
+def test_the_fit_is_optimal(family, kind, variant):
+    rng = np.random.default_rng(0)
+    X = design(kind, rng)
+    z = (X - X.mean(0))[:, ::40] @ rng.normal(size=D // 40)
+    y = respond(family, z / z.std(), rng)
+    weights = rng.integers(3, size=N) if "weighted" in variant else None
+    l1, l2, intercept = 0.02, 0.02 * ("net" in variant), variant != "no intercept"
+    model = estimator(family, alpha=l1 + l2, l1_ratio=l1 / (l1 + l2), fit_intercept=intercept)
+    model.fit(sp.csr_array(X) if "sparse" in kind else X, y, sample_weight=weights)
+
+    smooth = reference.GLM(X, y, family, l2=l2, fit_intercept=True, sample_weight=weights)
+    gradient, w = smooth.gradient(parameters(model)).reshape(-1, D + 1), np.atleast_2d(model.coef_)
+    slopes = gradient[:, 1:]
+    violation = np.where(w == 0, np.abs(slopes) - l1, np.abs(slopes + l1 * np.sign(w)))
+    assert np.max(violation / np.sqrt(1 + np.mean(X**2, axis=0))) < 2e-5
+    assert not intercept or np.abs(gradient[:, 0]).max() < 2e-5
+    assert 0 < np.count_nonzero(w) < w.size
