@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: bench build demo test lint
+.PHONY: bench build demo lint package test
 
 demo: build
 	$(BIN)/python examples/demo.py
@@ -20,10 +20,14 @@ bench: $(VENV)/bench.stamp build
 lint: $(VENV)/test.stamp build
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps -p scors-rs
 	$(BIN)/ruff format --check .
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml scors_rs._core
+
+package: $(VENV)/demo.stamp
+	scripts/check_package.sh
 
 build: $(VENV)/demo.stamp
 	VIRTUAL_ENV="$(CURDIR)/$(VENV)" $(BIN)/maturin develop --release --locked

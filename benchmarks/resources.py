@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -38,6 +39,19 @@ def memory(rows: int) -> Iterator[Line]:
         yield Line(work, f"{added / 1e6:.1f} MB", "", f"{added / size:.1%} of X")
 
 
+def in_batches(case: Case) -> Line:
+    """On one core, as a Dask worker runs."""
+    starts = []
+
+    def source() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        starts.append(time.perf_counter())
+        return zip(np.array_split(case.X, 10), np.array_split(case.y, 10), strict=True)
+
+    case.estimator(n_jobs=1).fit_batches(source)
+    took = duration((time.perf_counter() - starts[0]) / len(case.y))
+    return Line(f"`fit_batches` on one core: {case.name}", f"{took} a row", "", f"{len(starts)} passes")
+
+
 def compare(case: Case) -> Iterator[Line]:
     rows = len(case.y)
     fits = [timed(partial(case.fit, case.estimator(n_jobs=n)))[0] for n in (2, 1)]
@@ -54,6 +68,9 @@ def compare(case: Case) -> Iterator[Line]:
         yield Line(
             f"{name} on all the rows", duration(large), other, f"{large / small:.1f} of that"
         )
+
+    for part in (ill_conditioned(rows, 10), case, ill_conditioned(rows // 5, 1000)):
+        yield in_batches(part)
 
     cells = []
     for d in (400, 50):

@@ -83,6 +83,7 @@ def figure_2() -> dict[tuple[str, str], np.ndarray]:
         else:
             ax.plot(grid, norm.pdf(grid, 0, np.sqrt(law[0, 0])), "C0", label="predicted")
         ax.set(title=f"{direction}, {name}", xlabel="√n (xₙ − x*)₁", yticks=[])
+        ax.locator_params(axis="x", nbins=4)
         ax.legend(loc="upper right", fontsize=8, handlelength=1.2, frameon=False)
     study.save(figure, "scors-2")
     return scaled

@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,14 +13,14 @@ BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text())
+    if BLOCK.search(page.read_text("utf-8"))
 ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(BLOCK.findall(page.read_text())), {})
+    exec("\n".join(BLOCK.findall(page.read_text("utf-8"))), {})
 
 
 def test_the_demo_is_exact_and_names_its_simd_path(capsys):
@@ -31,3 +33,37 @@ def test_the_demo_is_exact_and_names_its_simd_path(capsys):
 def test_scors_beats_sgd_when_only_values_are_known():
     found = runpy.run_path(str(ROOT / "examples/derivative_free.py"))
     assert found["by_scors"] < found["by_sgd"] / 10
+
+
+def quick(script, *options):
+    command = [sys.executable, ROOT / "examples" / script, "--quick", *options]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
+
+
+def figures(report, label):
+    """The numbers in the last line of a table that begins with `label`."""
+    line = [line for line in report.splitlines() if line.startswith(f"| {label} |")][-1]
+    return [float(cell) for cell in line.split("|")[2:] if cell.strip()]
+
+
+def test_scors_reaches_its_limit_law_with_a_valid_step(tmp_path):
+    report = quick("scors_paper.py", "--out", tmp_path)
+    uniform, _, *dense = figures(report, "n × mean squared error")
+    assert [uniform, *dense] == pytest.approx(figures(report, "its predicted limit")[:3], rel=0.25)
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_streaming_newton_is_near_the_exact_estimator(tmp_path):
+    report = quick("streaming_newton_paper.py", "--out", tmp_path)
+    assert max(figures(report, "Newton, p = 1/d")) < 1.3
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_one_pass_intervals_cover():
+    shares = re.findall(r"ill-conditioned \| model \| (\S+)%", quick("interval_coverage.py"))
+    assert [float(share) for share in shares] == pytest.approx([95] * 3, abs=3.5)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_file_is_fitted_under_a_memory_cap():
+    assert int(re.search(r"(\d+) of 50 intervals", quick("beyond_memory.py"))[1]) >= 42

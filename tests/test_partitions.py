@@ -1,6 +1,7 @@
 """Fits from batches and from Dask collections."""
 
 import os
+import pickle
 import signal
 
 import dask
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import scors_rs as sr
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 from simulate import FAMILIES, estimator, floors, parameters, rows
 
@@ -113,6 +115,21 @@ def test_dask_frames_with_text_labels(client):
     )
     with pytest.raises(ValueError, match=r"partition \d: column 'label'"):
         sr.GLMClassifier().fit(lazy, lazy.label)
+
+
+@pytest.mark.parametrize("d", [10, 100])
+def test_rounds_are_few_and_their_bytes_depend_on_the_columns_alone(d):
+    X, y = rows("logistic", 100_000, d)
+    sizes, rounds = [], []
+
+    def weigh(key, result, *_):
+        if type(result).__name__ == "Partial":
+            sizes.append(len(pickle.dumps(result)))
+
+    with dask.config.set(scheduler="sync"), Callback(start=rounds.append, posttask=weigh):
+        sr.GLMClassifier().fit(da.from_array(X, chunks=(25_000, d)), y)
+    assert len(rounds) <= 6
+    assert 8 * (d + 1) ** 2 < max(sizes) < 8 * (d + 2) ** 2 + 300
 
 
 def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path):

@@ -15,7 +15,7 @@ def design(kind, rng):
         return X / 4 + rng.normal(size=(N, 3)) @ rng.normal(size=(3, D))
     if kind == "raw":
         return (X + rng.uniform(-20, 20, D)) * np.exp(rng.normal(size=D))
-    X = 1.0 * (X > np.linspace(0, 2.5, D))
+    X = 1.0 * (X - np.linspace(0, 2.5, D) > 0)
     X[:, 1], X[:, 2], X[:, 3], X[:, 4] = X[:, 0], 1 - X[:, 0], 1, 0
     return X
 

@@ -37,3 +37,8 @@ pub use solvers::stochastic::{
 };
 pub use solvers::{Solution, Solver, Status, Trace, solve_many};
 pub use warning::Warning;
+
+/// Runs the code in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust.md")]
+struct Manual;

@@ -9,6 +9,7 @@ use super::quadratic::Quadratic;
 use super::setup::Setup;
 use crate::data::Tile;
 use crate::error::non_negative;
+use crate::memory::ensure_room;
 use crate::objectives::glm::{Query, RowCost, Rows, SKETCH_VECTORS, summarise};
 use crate::sampling::{Purpose, generator, mix};
 use crate::{Control, Dataset, Family, FiniteSum, Glm, Penalty, Result, Solution};
@@ -82,6 +83,10 @@ pub(super) fn optimum(
     non_negative("tol", limits.tol.unwrap_or_default())?;
     let (design, rows) = (&setup.design, data.len() as f64);
     let kind = Kind::in_memory(design, penalty, data);
+    if matches!(kind, Kind::WorkingSet(_)) {
+        let margins = rows * design.family.outputs() as f64;
+        ensure_room("an L1 fit's copies of the margins", 15.0 * margins, "use sgd, or fewer rows")?;
+    }
     let (cost, goal) = (RowCost::of(design.family, data), Goal::exact(limits.tol, design, rows));
     let mut start = Start::cold(setup, limits.seed);
     let one_gram = design.family == Family::Gaussian && cost.hessian < 6.0 * cost.gradient;

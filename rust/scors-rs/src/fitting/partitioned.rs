@@ -163,10 +163,7 @@ impl Survey {
         }
     }
 
-    /// The rows surveyed.
-    pub fn n_rows(&self) -> u64 {
-        self.print.rows
-    }
+    
 }
 
 /// One pass, to be run on every partition.

@@ -30,7 +30,8 @@ impl<'a> Kind<'a> {
             && (dim as f64).powi(3) < 100.0 * data.len() as f64 * cost.gradient;
         match (penalty.l1 > 0.0, dim <= MAX_HESSIAN_DIM) {
             (false, true) => Self::Hessian,
-            (false, false) => Self::HessianFree(Some(data)),
+            // Curvatures are kept unless, with many classes, they would outweigh `X` itself.
+            (false, false) => Self::HessianFree(Some(data).filter(|_| design.family.outputs() <= data.x.row_length())),
             (true, true) if cheap || dim <= MAX_LASSO_HESSIAN_DIM => Self::Hessian,
             (true, _) => Self::WorkingSet(data),
         }
