@@ -49,7 +49,9 @@ def in_batches(case: Case) -> Line:
 
     case.estimator(n_jobs=1).fit_batches(source)
     took = duration((time.perf_counter() - starts[0]) / len(case.y))
-    return Line(f"`fit_batches` on one core: {case.name}", f"{took} a row", "", f"{len(starts)} passes")
+    return Line(
+        f"`fit_batches` on one core: {case.name}", f"{took} a row", "", f"{len(starts)} passes"
+    )
 
 
 def compare(case: Case) -> Iterator[Line]:

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import scors_rs as sr
 
-CAP, COLUMNS, BATCH = 600_000_000, 50, 50_000
+CAP, COLUMNS, BATCH = 500_000_000, 50, 10_000
 SCALES = np.geomspace(0.01, 1000, COLUMNS)
 TRUTH = np.linspace(-0.3, 0.3, COLUMNS) / SCALES
 
@@ -30,9 +30,16 @@ def write(path: Path, batches: int) -> None:
             writer.write_table(pa.table([*columns, y], schema=schema))
 
 
+def peak_megabytes() -> int:
+    return (
+        1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) // 10**6
+    )
+
+
 def fit_under_the_cap(path: Path) -> str:
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
-    passes, start = 0, time.perf_counter()
+    model = sr.GLMClassifier(covariance="model", n_jobs=2)
+    passes, start, imports = 0, time.perf_counter(), peak_megabytes()
 
     def source() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         nonlocal passes
@@ -42,12 +49,11 @@ def fit_under_the_cap(path: Path) -> str:
             table = batch.to_tensor(row_major=False).to_numpy()
             yield table[:, :-1], table[:, -1]
 
-    model = sr.GLMClassifier(covariance="model", n_jobs=2).fit_batches(source)
-    low, high = model.conf_int()[1:].T
-    peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    low, high = model.fit_batches(source).conf_int()[1:].T
     return (
         f"{model.n_samples_seen_} rows in {passes} passes and {time.perf_counter() - start:.0f} s. "
-        f"File {path.stat().st_size / 1e6:.0f} MB, cap {CAP / 1e6:.0f} MB, peak {peak / 1e6:.0f} MB. "
+        f"File {path.stat().st_size / 1e6:.0f} MB, cap {CAP / 1e6:.0f} MB "
+        f"and peak {peak_megabytes()} MB, of which {imports} MB are imports. "
         f"{np.sum((low < TRUTH) & (high > TRUTH))} of {COLUMNS} intervals hold the truth."
     )
 
@@ -55,7 +61,7 @@ def fit_under_the_cap(path: Path) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small file, for a few seconds")
-    batches = 3 if parser.parse_args().quick else 160
+    batches = 15 if parser.parse_args().quick else 800
     # The cap counts reserved memory too, of which Arrow's own allocator and BLAS take much.
     os.environ.update(ARROW_DEFAULT_MEMORY_POOL="system", OPENBLAS_NUM_THREADS="1")
     with tempfile.TemporaryDirectory() as folder:

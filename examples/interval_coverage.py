@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the truth, for streams and for random scaling, in ten minutes."""
+"""How often 95% intervals hold the truth, for streams and for random scaling, in 20 minutes."""
 
 from functools import partial
 
@@ -67,7 +67,7 @@ best = sr.minimize(problem).x
 for law in (None, "uniform", "spherical"):
     solver, options = (sr.scors, {"direction": law}) if law else (sr.sgd, {})
     options |= {"seeds": range(RUNS), "random_scaling": True, "verbose": not study.quick}
-    for steps in (STEPS, 25 * STEPS):
+    for steps in (STEPS, (100 if law else 25) * STEPS):
         results = sr.many_runs(solver, problem, n_iter=steps, **options)
         covered = [covers(result.conf_int(), best) for result in results]
         name = f"logistic, {steps} steps of " + (f"{law} SCORS" if law else "SGD")

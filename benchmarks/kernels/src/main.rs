@@ -1,6 +1,7 @@
 //! Each kernel in cache, on the machine's SIMD path and on the fallback.
 
-// The kernels are private to the library, so their source is compiled in here.
+// The kernels are private to the library, so their source is compiled in here, without its tests.
+#![cfg(not(test))]
 #[allow(dead_code)]
 #[path = "../../../rust/scors-rs/src/kernels/mod.rs"]
 mod kernels;

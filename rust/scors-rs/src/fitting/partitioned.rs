@@ -162,8 +162,6 @@ impl Survey {
             *y = codes.get(*y as usize).map_or(*y, |&code| code as f64);
         }
     }
-
-    
 }
 
 /// One pass, to be run on every partition.

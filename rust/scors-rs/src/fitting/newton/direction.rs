@@ -31,7 +31,9 @@ impl<'a> Kind<'a> {
         match (penalty.l1 > 0.0, dim <= MAX_HESSIAN_DIM) {
             (false, true) => Self::Hessian,
             // Curvatures are kept unless, with many classes, they would outweigh `X` itself.
-            (false, false) => Self::HessianFree(Some(data).filter(|_| design.family.outputs() <= data.x.row_length())),
+            (false, false) => Self::HessianFree(
+                Some(data).filter(|_| design.family.outputs() <= data.x.row_length()),
+            ),
             (true, true) if cheap || dim <= MAX_LASSO_HESSIAN_DIM => Self::Hessian,
             (true, _) => Self::WorkingSet(data),
         }
