@@ -57,14 +57,18 @@ fn vectors(criterion: &mut Criterion) {
     measure(criterion, "sparse dot", x.len(), |path| {
         black_box(dispatch!(path, |simd| sparse::dot(simd, &indices, &x, &wide)));
     });
-    for (name, logarithm) in [("exp", false), ("ln", true)] {
-        measure(criterion, name, x.len(), |path| {
-            let pairs = black_box(&mut *out).iter_mut().zip(&*x);
-            dispatch!(path, |simd| for (out, &x) in pairs {
-                *out = if logarithm { elementary::ln(simd, x) } else { elementary::exp(simd, x) };
-            });
+    measure(criterion, "exp", x.len(), |path| {
+        out.copy_from_slice(&x);
+        dispatch!(path, |simd| for x in black_box(&mut *out) {
+            *x = elementary::exp(simd, *x);
         });
-    }
+    });
+    measure(criterion, "ln", x.len(), |path| {
+        out.copy_from_slice(&x);
+        dispatch!(path, |simd| for x in black_box(&mut *out) {
+            *x = elementary::ln(simd, *x);
+        });
+    });
 }
 
 fn main() {

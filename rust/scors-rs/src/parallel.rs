@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use rayon::ThreadPool;
+use rayon::{ThreadPool, Yield};
 
 use crate::{Control, Error, Result};
 
@@ -58,7 +58,7 @@ pub(crate) fn for_each_ordered<T: Send>(
     };
     let stopped = |_| if stop.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) };
 
-    pool.in_place_scope(|scope| {
+    pool.threads.in_place_scope(|scope| {
         for _ in 0..helpers {
             scope.spawn(|_| {
                 let _busy = Busy::enter(&busy);
@@ -80,6 +80,7 @@ pub(crate) fn for_each_ordered<T: Send>(
             }
         }
     });
+    pool.linger(helpers);
     failure.into_inner().unwrap_or_else(PoisonError::into_inner).map_or(Ok(()), Err)
 }
 
@@ -99,12 +100,37 @@ impl Drop for Busy<'_> {
     }
 }
 
+struct Pool {
+    threads: ThreadPool,
+    lingering: AtomicUsize,
+}
+
+impl Pool {
+    /// Keeps `count` threads awake for a moment. Passes come in quick succession, and waking a
+    /// thread can take as long as a small one does.
+    fn linger(&'static self, count: usize) {
+        const PATIENCE: Duration = Duration::from_micros(500);
+        for _ in self.lingering.fetch_max(count, SeqCst)..count {
+            self.threads.spawn(|| {
+                let mut since = Instant::now();
+                while since.elapsed() < PATIENCE {
+                    match rayon::yield_now() {
+                        Some(Yield::Executed) => since = Instant::now(),
+                        _ => std::thread::yield_now(),
+                    }
+                }
+                self.lingering.fetch_sub(1, SeqCst);
+            });
+        }
+    }
+}
+
 /// A pool of `size` threads, or `None` if the system will not give them.
 ///
 /// A forked child inherits the pools without their threads, so they are keyed by process. It may
 /// inherit the lock held as well, so the wait for that is bounded.
-fn pool(size: usize) -> Option<&'static ThreadPool> {
-    static POOLS: Mutex<BTreeMap<(u32, usize), &ThreadPool>> = Mutex::new(BTreeMap::new());
+fn pool(size: usize) -> Option<&'static Pool> {
+    static POOLS: Mutex<BTreeMap<(u32, usize), &Pool>> = Mutex::new(BTreeMap::new());
     let mut pools =
         (0..100).find_map(|_| POOLS.try_lock().inspect_err(|_| std::thread::yield_now()).ok())?;
     let key = (std::process::id(), size);
@@ -112,7 +138,8 @@ fn pool(size: usize) -> Option<&'static ThreadPool> {
         return Some(pool);
     }
     let builder = rayon::ThreadPoolBuilder::new().num_threads(size);
-    let pool = Box::leak(Box::new(builder.thread_name(|i| format!("scors-rs-{i}")).build().ok()?));
+    let threads = builder.thread_name(|i| format!("scors-rs-{i}")).build().ok()?;
+    let pool = Box::leak(Box::new(Pool { threads, lingering: AtomicUsize::new(0) }));
     pools.insert(key, pool);
     Some(pool)
 }

@@ -72,6 +72,10 @@ proptest! {
             dispatch!(path, |simd| vector::axpy(simd, scale, &a, &mut sum));
             let expected: Vec<_> = pairs.iter().map(|(a, b)| scale * a + b).collect();
             assert_close(&sum, &expected, 1e-14);
+            sum.clone_from(&b);
+            let product = dispatch!(path, |simd| vector::axpy_and_dot(simd, scale, &a, &mut sum, &b));
+            assert_close(&sum, &expected, 1e-14);
+            assert_close(&[product], &[plain_dot(&b, &expected)], 1e-11);
         }
         let mut out = vec![0.0; a.len()];
         dense::standardise(&a, &b, &a, &mut out);

@@ -25,6 +25,30 @@ pub(crate) fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     simd.reduce_sum_f64s(sum) + tail
 }
 
+/// `y += scale * x`, and returns `a · y` for the new `y`. Only its last operation waits for `scale`.
+#[inline(always)]
+pub(crate) fn axpy_and_dot<S: Simd>(
+    simd: S,
+    scale: f64,
+    x: &[f64],
+    y: &mut [f64],
+    a: &[f64],
+) -> f64 {
+    let ((x_head, x_tail), (a_head, a_tail)) = (S::as_simd_f64s(x), S::as_simd_f64s(&a[..x.len()]));
+    let (y_head, y_tail) = S::as_mut_simd_f64s(&mut y[..x.len()]);
+    let [mut old, mut change, scales] = [0.0, 0.0, scale].map(|value| simd.splat_f64s(value));
+    for ((y, &x), &a) in y_head.iter_mut().zip(x_head).zip(a_head) {
+        (old, change) = (simd.mul_add_e_f64s(a, *y, old), simd.mul_add_e_f64s(a, x, change));
+        *y = simd.mul_add_e_f64s(scales, x, *y);
+    }
+    let (mut old, mut change) = (simd.reduce_sum_f64s(old), simd.reduce_sum_f64s(change));
+    for ((y, &x), &a) in y_tail.iter_mut().zip(x_tail).zip(a_tail) {
+        (old, change) = (fma(simd, a, *y, old), fma(simd, a, x, change));
+        *y = fma(simd, scale, x, *y);
+    }
+    fma(simd, scale, change, old)
+}
+
 /// Σ `a[i] * weights[i] * b[i]`.
 #[inline(always)]
 pub(crate) fn weighted_dot<S: Simd>(simd: S, a: &[f64], weights: &[f64], b: &[f64]) -> f64 {

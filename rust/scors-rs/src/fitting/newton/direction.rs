@@ -87,18 +87,10 @@ impl Newton<'_> {
         add_scaled(1.0, &damping, &mut diagonal);
         let inverse: Vec<f64> =
             diagonal.iter().map(|&h| if h > 1e-300 { h.recip() } else { 0.0 }).collect();
-        let precondition = |v: &[f64]| {
-            let mut v = v.to_vec();
-            centre_classes(design, &mut v, design.frame.width());
-            v.iter_mut().zip(&inverse).for_each(|(v, inverse)| *v *= inverse);
-            centre_classes(design, &mut v, design.frame.width());
-            v
-        };
-        // There is no use in solving far beyond the gap at which the fit stops.
-        let needed = 0.01 * self.wanted_gap() / inner(downhill, &precondition(downhill));
-        let forcing = self.forcing().max(needed.min(0.03));
+        let (forcing, wanted_gap) = (self.forcing(), self.wanted_gap());
+
         let mut query: Query = self.query(&self.point.theta);
-        let apply = |v: &[f64]| {
+        let mut apply = |v: &[f64]| {
             let mut image = match self.problem.kind {
                 Kind::HessianFree(Some(data)) => {
                     hessian_product(design, data, &self.point.rows.curvatures, v, control)?
@@ -111,6 +103,28 @@ impl Newton<'_> {
             image.iter_mut().zip(&added).zip(v).for_each(|((image, added), v)| *image += added * v);
             Ok(image)
         };
-        conjugate_gradients(downhill, apply, precondition, forcing, 1000)
+        // Sparse columns are not centred, and their means would cost a third of the iterations.
+        if self.means.is_empty() && design.frame.intercept && design.family.outputs() == 1 {
+            let mut unit = vec![0.0; downhill.len()];
+            unit[0] = inverse[0];
+            self.means = apply(&unit)?;
+            self.means[0] = 0.0;
+        }
+        // A mean that only a row now without curvature accounts for would do harm.
+        for (mean, h) in self.means.iter_mut().zip(&diagonal) {
+            *mean = if *mean * *mean * diagonal[0] <= *h { *mean } else { 0.0 };
+        }
+        let precondition = |v: &[f64]| {
+            let mut v = v.to_vec();
+            centre_classes(design, &mut v, design.frame.width());
+            add_scaled(-v[0], &self.means, &mut v);
+            v.iter_mut().zip(&inverse).for_each(|(v, inverse)| *v *= inverse);
+            v[0] -= inner(&self.means, &v);
+            centre_classes(design, &mut v, design.frame.width());
+            v
+        };
+        // There is no use in solving far beyond the gap at which the fit stops.
+        let needed = 0.01 * wanted_gap / inner(downhill, &precondition(downhill));
+        conjugate_gradients(downhill, apply, precondition, forcing.max(needed.min(0.03)), 1000)
     }
 }

@@ -94,6 +94,8 @@ pub(crate) struct Newton<'a> {
     schedule: Schedule,
     secants: Secants,
     columns: Columns,
+    /// Without a Hessian: the columns' means, by which the preconditioner centres them.
+    means: Vec<f64>,
     pub smoothing: f64,
     last_gap: f64,
     /// Coordinates already tried for an escape from an extreme value.
@@ -120,6 +122,7 @@ impl<'a> Newton<'a> {
             hessian: None,
             secants: Secants::default(),
             columns: Columns::default(),
+            means: Vec::new(),
             smoothing,
             last_gap: f64::INFINITY,
             probed: Vec::new(),

@@ -96,7 +96,6 @@ impl Newton<'_> {
         let (tol, floor, goal) = (self.goal.tolerance(), self.noise_floor(), self.wanted_gap());
         // The last step is taken unchecked, and shrinks the gap about as the one before it did.
         let predictable = matches!(self.goal, Goal::Tolerance(_))
-            && self.hessian.is_some()
             && self.last_gap.is_finite()
             && !matches!(family, Family::Huber { .. });
         let shrink = if predictable { (4.0 * gap / self.last_gap).clamp(0.003, 1.0) } else { 1.0 };

@@ -169,13 +169,18 @@ impl Family {
         ));
     }
 
-    /// Replaces one row's margins by the loss's derivatives in them.
+    /// Replaces one row's margins by the loss's derivatives in them. Softmax has several, and
+    /// saying so lets a single one stay in a register.
     #[inline(always)]
     pub(crate) fn slopes<S: Simd>(self, simd: S, z: &mut [f64], y: f64) {
-        with_loss!(self, |loss| z[0] = loss.at(simd, z[0], y).slope, {
-            self.invert_link(z);
-            z[y as usize] -= 1.0;
-        });
+        with_loss!(
+            self,
+            |loss| z[0] = loss.at(simd, z[0], y).slope,
+            if z.len() > 1 {
+                self.invert_link(z);
+                z[y as usize] -= 1.0;
+            }
+        );
     }
 
     /// Replaces the curvatures by their means under the model.

@@ -5,6 +5,7 @@ mod averaging;
 mod conditioned;
 mod default_step;
 mod lazy;
+mod overlapped;
 mod scors;
 mod sgd;
 mod step;

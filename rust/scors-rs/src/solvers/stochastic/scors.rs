@@ -4,6 +4,7 @@ use ndarray::ArrayView1;
 use rand::RngExt;
 
 use super::averaging::Averager;
+use super::overlapped::Overlapped;
 use super::terms::{Terms, add_gradient, entry};
 use super::{Averaged, Budget, Common, PowerStep};
 use crate::control::setters;
@@ -58,8 +59,19 @@ impl Solver for Scors {
         let step = common.step_or_default(problem, &x, (n_iter, 1), variance, control)?;
         let run = |law| {
             let rows = budget.rows(problem, common.seed)?;
-            let mut method = SingleRow::new(problem, x.clone(), law, step, rows, common)?;
-            common.run(problem, &mut method, n_iter, control)
+            match law {
+                Law::Fixed(DirectionSampler { coordinates: Some(coordinates), rng, .. })
+                    if Overlapped::suits(problem, common) =>
+                {
+                    let law = Some((coordinates, rng));
+                    let mut method = Overlapped::new(problem, x.clone(), law, step, rows, common)?;
+                    common.run(problem, &mut method, n_iter, control)
+                }
+                law => {
+                    let mut method = SingleRow::new(problem, x.clone(), law, step, rows, common)?;
+                    common.run(problem, &mut method, n_iter, control)
+                }
+            }
         };
         match direction {
             Direction::Adaptive => named("the adaptive direction", || {

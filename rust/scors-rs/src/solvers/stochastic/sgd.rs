@@ -4,6 +4,7 @@ use ndarray::ArrayView1;
 
 use super::conditioned::{Blocks, Conditioned, Identity};
 use super::lazy::Lazy;
+use super::overlapped::Overlapped;
 use super::scors::{Law, SingleRow};
 use super::terms::Terms;
 use super::{Budget, Common, PowerStep};
@@ -77,6 +78,10 @@ impl Solver for Sgd {
         named("sgd", || {
             if sparse && !bare && radius.is_none() && !common.random_scaling {
                 let mut method = Lazy::new(problem, x, step, size, rows, common)?;
+                return common.run(problem, &mut method, n_iter, control);
+            }
+            if single && Overlapped::suits(problem, common) {
+                let mut method = Overlapped::new(problem, x, None, step, rows, common)?;
                 return common.run(problem, &mut method, n_iter, control);
             }
             if single {

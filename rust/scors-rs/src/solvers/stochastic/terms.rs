@@ -97,6 +97,41 @@ impl<'a> Terms<'a> {
         }
     }
 
+    /// [`Terms::row`] of a linear model, which also asks for a row of the next window.
+    #[inline(always)]
+    pub(super) fn row_and_fetch(&self, i: usize) -> Row<'_> {
+        if let (Some((glm, _)), next) = (&self.linear, self.queue[i]) {
+            prefetch(&glm.data.y[next..=next]);
+            match self.whole {
+                Some(whole) => prefetch(&whole[next * self.width..][..self.width]),
+                None => glm.data.x.extent(next..next + 1).fetch(),
+            }
+        }
+        self.row(i)
+    }
+
+    /// Replaces the products of row `i` with the parameters by the term's slopes.
+    #[inline(always)]
+    fn to_slopes<S: Simd>(&self, simd: S, i: usize, products: &mut [f64]) {
+        let (Some((glm, _)), k) = (&self.linear, self.index(i)) else { return };
+        let (weight, outputs) = (glm.term_weight(k), products.len());
+        if glm.data.offset.is_some() {
+            (0..outputs).for_each(|c| products[c] += glm.data.offset_at(k, c, outputs));
+        }
+        glm.design.family.slopes(simd, products, glm.data.y[k]);
+        if weight != 1.0 {
+            products.iter_mut().for_each(|r| *r = if weight == 0.0 { 0.0 } else { weight * *r });
+        }
+    }
+
+    /// The slope of term `i` of a linear model with one output, given its row's product with x.
+    #[inline(always)]
+    pub(super) fn slope<S: Simd>(&self, simd: S, i: usize, product: f64) -> f64 {
+        let mut slopes = [product];
+        self.to_slopes(simd, i, &mut slopes);
+        slopes[0]
+    }
+
     #[inline(always)]
     pub(super) fn gradient<S: Simd>(
         &mut self,
@@ -104,32 +139,17 @@ impl<'a> Terms<'a> {
         i: usize,
         x: &[f64],
     ) -> Result<(&[f64], Row<'_>)> {
-        let k = self.index(i);
-        let Some((glm, tile)) = &self.linear else {
-            self.problem.term_gradient(x, k, &mut self.gradient)?;
+        if !self.is_linear() {
+            self.problem.term_gradient(x, self.index(i), &mut self.gradient)?;
             return Ok((&self.slopes, Row::Dense(&self.gradient)));
-        };
-        let next = self.queue[i];
-        prefetch(&glm.data.y[next..=next]);
-        let row = if let Some(whole) = self.whole {
-            prefetch(&whole[next * self.width..][..self.width]);
-            Row::Dense(&whole[k * self.width..][..self.width])
-        } else {
-            glm.data.x.extent(next..next + 1).fetch();
-            tile.row(i)
-        };
-        let (y, weight, outputs) = (glm.data.y[k], glm.term_weight(k), self.slopes.len());
-        for (c, z) in self.slopes.iter_mut().enumerate() {
-            *z = row.dot(simd, &x[c * self.width..]);
-            if glm.data.offset.is_some() {
-                *z += glm.data.offset_at(k, c, outputs);
-            }
         }
-        glm.design.family.slopes(simd, &mut self.slopes, y);
-        if weight != 1.0 {
-            self.slopes.iter_mut().for_each(|r| *r = if weight == 0.0 { 0.0 } else { weight * *r });
+        let (mut slopes, row) = (std::mem::take(&mut self.slopes), self.row_and_fetch(i));
+        for (c, product) in slopes.iter_mut().enumerate() {
+            *product = row.dot(simd, &x[c * self.width..]);
         }
-        Ok((&self.slopes, row))
+        self.to_slopes(simd, i, &mut slopes);
+        self.slopes = slopes;
+        Ok((&self.slopes, self.row(i)))
     }
 
     /// v·∇f, for which an objective that is not linear never forms its gradient if it can help it.
