@@ -35,16 +35,18 @@ def suites(
         found = tables.dense_in(folder) if folder else tables.packaged()
         return [case for case in found if case.dim <= exact.MOST_FOR_HESSIAN]
 
-    def sparse() -> list[Case]:
-        if folder:
-            return tables.sparse_in(folder)
-        return [replace(documents("logistic", rows // 50, d), l2=50 / rows) for d in (300, 30_000)]
+    files = tables.sparse_in(folder) if folder else []
+
+    def sparse() -> Iterator[Line]:
+        yield from exact.compare("sparse L2", files)
+        for n in (rows // 50, rows // 500):
+            yield from exact.compare("L2", [replace(documents("logistic", n, 30_000), l2=1 / n)])
 
     def lasso(family: str) -> list[Case]:
         shapes = (rows // 20, 200), (rows // 1000, 5000)
         cases = [few_signals(family, *shape) for shape in shapes]
         cases += [documents(family, rows // 50, 30_000)]
-        cases += [replace(case, family=family) for case in sparse() if folder]
+        cases += [replace(case, family=family) for case in files]
         return [case.with_lasso(share) for case in cases for share in (0.1, 0.01)]
 
     def both_lassos() -> Iterator[Line]:
@@ -60,7 +62,7 @@ def suites(
         "streams": both_streams,
         "large": lambda: exact.compare("`fit`", [large()]),
         "real": lambda: exact.compare("real", real()),
-        "sparse": lambda: exact.compare("sparse L2", sparse()),
+        "sparse": sparse,
         "lasso": both_lassos,
         "resources": lambda: resources.compare(large()),
         "frontier": lambda: frontier.draw(ill_conditioned(rows // 5, 100), picture),

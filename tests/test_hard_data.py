@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import scors_rs as sr
 import statsmodels.api as sm
 from simulate import FAMILIES, estimator, floors, parameters, respond, rows, stream
+from sklearn.linear_model import LogisticRegression
 
 N = 20_000
 main_families = pytest.mark.parametrize("family", ["gaussian", "logistic", "poisson", "softmax"])
@@ -206,3 +207,17 @@ def test_a_polynomial_beyond_double_precision_says_so():
     t = np.linspace(-9, -3, 80)
     with pytest.warns(sr.DataWarning, match="ill-conditioned"):
         sr.GLMRegressor().fit(np.vander(t, 13)[:, :-1], np.sin(t))
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e12])
+def test_one_extreme_value_does_not_stop_a_wide_fit_early(size):
+    rng = np.random.default_rng(0)
+    X = sp.random_array((3000, 5000), density=0.01, format="csr", rng=rng)
+    y = respond("logistic", X @ rng.normal(size=5000), rng)
+    # With the value on the side where it fits its row, that row drops out of the optimum.
+    peer = LogisticRegression(C=1 / 0.3, solver="newton-cg", tol=1e-10).fit(X[1:], y[1:])
+    for at in range(4):
+        changed = X.copy()
+        changed.data[at] = size * np.sign(peer.coef_[0, X.indices[at]]) * (2 * y[0] - 1)
+        problem = sr.GLM(changed, y, l2=1e-4, fit_intercept=True)
+        assert problem.value(sr.minimize(problem).x) < problem.value(parameters(peer)) + 1e-7

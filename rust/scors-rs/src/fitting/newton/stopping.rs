@@ -124,7 +124,9 @@ impl Newton<'_> {
                 return self.sharpen(control).map(|_| None);
             }
             if linked {
-                if self.escape(&step, 1e4, control)? {
+                // Wide data is mostly sparse, where a column has far less curvature to dominate.
+                let dominance = if self.hessian.is_some() { 1e4 } else { 1e2 };
+                if self.escape(&step, dominance, control)? {
                     return Ok(None);
                 }
                 self.find_runaway(&step, control)?;
