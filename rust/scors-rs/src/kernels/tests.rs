@@ -65,7 +65,7 @@ proptest! {
         for path in paths() {
             let found = dispatch!(path, |simd| vector::dot(simd, &a, &b));
             assert_close(&[found], &[plain_dot(&a, &b)], 1e-12);
-            let (top, size) = dispatch!(path, |simd| vector::largest_and_total(simd, &a));
+            let (top, size) = dispatch!(path, |simd| vector::largest_and_total(simd, &a, 0));
             prop_assert!(a.iter().all(|x| x.abs() <= a[top].abs()));
             assert_close(&[size, vector::total(&a)], &[a.iter().map(|x| x.abs()).sum(), a.iter().sum()], 1e-12);
             let mut sum = b.clone();

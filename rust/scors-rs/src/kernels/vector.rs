@@ -104,9 +104,10 @@ pub(crate) fn total(values: &[f64]) -> f64 {
     (sums[0] + sums[2]) + (sums[1] + sums[3]) + rest.iter().sum::<f64>()
 }
 
-/// The first position of the largest absolute value, and the sum of absolute values.
+/// The first position of the largest absolute value, or `guess` if it is there too, and the sum of
+/// absolute values.
 #[inline(always)]
-pub(crate) fn largest_and_total<S: Simd>(simd: S, values: &[f64]) -> (usize, f64) {
+pub(crate) fn largest_and_total<S: Simd>(simd: S, values: &[f64], guess: usize) -> (usize, f64) {
     let (head, tail) = S::as_simd_f64s(values);
     let (mut most, mut sum) = (simd.splat_f64s(0.0), simd.splat_f64s(0.0));
     for &x in head {
@@ -117,6 +118,9 @@ pub(crate) fn largest_and_total<S: Simd>(simd: S, values: &[f64]) -> (usize, f64
     for x in tail {
         most = if x.abs() > most { x.abs() } else { most };
         sum += x.abs();
+    }
+    if values.get(guess).is_some_and(|x| x.abs() == most) {
+        return (guess, sum);
     }
     (values.iter().position(|x| x.abs() == most).unwrap_or(0), sum)
 }

@@ -96,9 +96,15 @@ impl Coordinates {
 
 /// The coordinate that `uniform` picks under [`Direction::Adaptive`], and one over its probability.
 #[inline(always)]
-pub(crate) fn adaptive_coordinate<S: Simd>(simd: S, sum: &[f64], uniform: f64) -> (usize, f64) {
+pub(crate) fn adaptive_coordinate<S: Simd>(
+    simd: S,
+    sum: &[f64],
+    last_top: &mut usize,
+    uniform: f64,
+) -> (usize, f64) {
     let d = sum.len() as f64;
-    let (top, total) = largest_and_total(simd, sum);
+    let (top, total) = largest_and_total(simd, sum, *last_top);
+    *last_top = top;
     if sum.len() == 1 || !total.is_normal() {
         return (((uniform * d) as usize).min(sum.len() - 1), d);
     }

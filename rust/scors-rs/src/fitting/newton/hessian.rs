@@ -204,9 +204,17 @@ impl Newton<'_> {
     pub(super) fn damping(&self, diagonal: &[f64]) -> Vec<f64> {
         let Point { theta, gradient, .. } = &self.point;
         let mut damping = vec![0.0; theta.len()];
-        for j in (0..theta.len()).filter(|_| !self.family().has_identity_link()) {
-            let scale = self.problem.setup.scale(j);
-            let pull = scale * self.problem.penalty.violation(j, theta[j], gradient[j]).abs();
+        if self.family().has_identity_link() {
+            return damping;
+        }
+        let Problem { setup, penalty, .. } = &self.problem;
+        // A bound that needs no branch rules nearly every coordinate out.
+        let spreads = setup.spread.iter().cycle();
+        let bounds = gradient.iter().zip(&penalty.l1).zip(spreads);
+        let bounds = bounds.map(|((g, l1), s)| (g.abs() + l1) * s.max(1.0));
+        for (j, _) in bounds.enumerate().filter(|&(j, bound)| bound > 4.0 * diagonal[j]) {
+            let scale = setup.scale(j);
+            let pull = scale * penalty.violation(j, theta[j], gradient[j]).abs();
             let room = (scale * theta[j].abs()).max(4.0);
             if pull > room * diagonal[j] {
                 damping[j] = pull / room - diagonal[j];

@@ -219,6 +219,9 @@ impl<'a> Newton<'a> {
 
     /// The objective's derivative along `delta`, with the lasso term's taken over the whole step.
     fn slope(&self, gradient: &[f64], delta: &[f64]) -> f64 {
+        if !self.problem.penalty.has_lasso() {
+            return inner(gradient, delta);
+        }
         let lasso = self.problem.penalty.l1.iter().zip(&self.point.theta).zip(delta);
         let lasso: f64 = lasso.map(|((l1, x), d)| l1 * ((x + d).abs() - x.abs())).sum();
         inner(gradient, delta) + lasso

@@ -80,7 +80,7 @@ impl Newton<'_> {
     pub(super) fn is_close(&self, step: &Step) -> bool {
         let (gap, family, totals) = (step.gap, self.family(), self.totals());
         let linked = !family.has_identity_link();
-        let theta = self.point.theta.iter().enumerate().filter(|(_, x)| **x != 0.0);
+        let theta = self.point.theta.iter().enumerate();
         let size: f64 = theta.map(|(j, x)| self.diagonal(j) * x * x).sum();
         if gap <= 1e-30 * (size + if linked { totals.curvature } else { 0.0 }) {
             return true;
@@ -113,7 +113,10 @@ impl Newton<'_> {
 
     pub(super) fn conclude(&mut self, step: Step, control: &Control) -> Result<Option<Status>> {
         let linked = !self.family().has_identity_link();
-        if matches!(self.goal, Goal::Settled(_)) && linked && self.escape(&step, 30.0, control)? {
+        if matches!(self.goal, Goal::Settled(_))
+            && linked
+            && self.escape(&step, (30.0, 1.0 / 30.0), control)?
+        {
             return Ok(None);
         }
         if matches!(self.goal, Goal::Tolerance(_) | Goal::Rounding) {
@@ -126,7 +129,7 @@ impl Newton<'_> {
             if linked {
                 // Wide data is mostly sparse, where a column has far less curvature to dominate.
                 let dominance = if self.hessian.is_some() { 1e4 } else { 1e2 };
-                if self.escape(&step, dominance, control)? {
+                if self.escape(&step, (dominance, 1e-4), control)? {
                     return Ok(None);
                 }
                 self.find_runaway(&step, control)?;
@@ -140,9 +143,14 @@ impl Newton<'_> {
 
     /// A row with an extreme value can hold nearly all of a column's curvature though it is fitted
     /// almost perfectly. Newton's steps then only nudge that row, and the gap looks small. This
-    /// tries a step that is tiny for the other rows, and so leaves the extreme one far behind. It
+    /// tries a step of `reach`, tiny for the other rows, and so leaves the extreme one far behind. It
     /// looks at columns with `dominance` times the curvature that their spread suggests.
-    fn escape(&mut self, step: &Step, dominance: f64, control: &Control) -> Result<bool> {
+    fn escape(
+        &mut self,
+        step: &Step,
+        (dominance, reach): (f64, f64),
+        control: &Control,
+    ) -> Result<bool> {
         let typical = self.totals().curvature;
         for j in (0..step.delta.len()).filter(|&j| step.delta[j] != 0.0) {
             let scale = self.problem.setup.scale(j);
@@ -155,7 +163,7 @@ impl Newton<'_> {
             }
             self.probed.push(j);
             let mut theta = self.point.theta.clone();
-            theta[j] += dominance.recip().copysign(step.delta[j]) / scale;
+            theta[j] += reach.copysign(step.delta[j]) / scale;
             let trial = self.evaluate(theta, false, control)?;
             if trial.value < self.point.value {
                 (self.point, self.last_gap) = (trial, f64::INFINITY);

@@ -281,7 +281,8 @@ impl Method for Sweeps<'_> {
                 Picker::Random(law, rng) => law.draw(rng).0,
                 Picker::Greedy => {
                     let residuals = self.residuals(control)?;
-                    dispatch!(|simd| crate::kernels::vector::largest_and_total(simd, &residuals)).0
+                    dispatch!(|simd| crate::kernels::vector::largest_and_total(simd, &residuals, 0))
+                        .0
                 }
             };
             let next = if self.exact && self.smoothness[j] > 0.0 {

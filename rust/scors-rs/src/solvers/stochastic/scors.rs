@@ -94,6 +94,8 @@ pub(super) struct Memory {
     last: Vec<f64>,
     per_term: usize,
     sum: Vec<f64>,
+    /// Where the sum was last largest, which seldom changes.
+    top: usize,
     rng: Generator,
 }
 
@@ -107,7 +109,8 @@ impl Memory {
             "use another direction",
         )?;
         let (last, sum) = (vec![0.0; n * per_term], vec![0.0; x.len()]);
-        let mut memory = Self { last, per_term, sum, rng: generator(seed, Purpose::Uniforms) };
+        let mut memory =
+            Self { last, per_term, sum, top: 0, rng: generator(seed, Purpose::Uniforms) };
         let mut done = 0;
         while done < n {
             let loaded = terms.load((n - done) as u64)?;
@@ -234,7 +237,8 @@ impl<'a> SingleRow<'a> {
             }
             Law::Adaptive(memory) => {
                 // The direction is drawn first, since it must be independent of this step's row.
-                let (j, inverse) = adaptive_coordinate(simd, &memory.sum, memory.rng.random());
+                let (j, inverse) =
+                    adaptive_coordinate(simd, &memory.sum, &mut memory.top, memory.rng.random());
                 (j, inverse, memory.replace(simd, terms, i, x, j)?)
             }
         };

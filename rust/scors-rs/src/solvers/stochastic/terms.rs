@@ -143,7 +143,12 @@ impl<'a> Terms<'a> {
             self.problem.term_gradient(x, self.index(i), &mut self.gradient)?;
             return Ok((&self.slopes, Row::Dense(&self.gradient)));
         }
-        let (mut slopes, row) = (std::mem::take(&mut self.slopes), self.row_and_fetch(i));
+        let row = self.row_and_fetch(i);
+        if self.slopes.len() == 1 {
+            self.slopes[0] = self.slope(simd, i, row.dot(simd, x));
+            return Ok((&self.slopes, self.row(i)));
+        }
+        let (mut slopes, row) = (std::mem::take(&mut self.slopes), self.row(i));
         for (c, product) in slopes.iter_mut().enumerate() {
             *product = row.dot(simd, &x[c * self.width..]);
         }
