@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the truth, for streams and for random scaling, in 20 minutes."""
+"""How often 95% intervals hold the truth, for streams and for random scaling, in 25 minutes."""
 
 from functools import partial
 
