@@ -133,7 +133,6 @@ impl<'a> Tile<'a> {
     /// Lays out vectors of the tile's width, given one after another.
     pub(crate) fn vectors(&self, values: &[f64]) -> Vectors {
         let mut padded = Aligned::padded(values, self.width);
-
         let firsts = padded.iter_mut().step_by(self.stride());
         let bias =
             firsts.map(|first| if self.intercept { std::mem::take(first) } else { 0.0 }).collect();

@@ -56,14 +56,8 @@ impl Newton<'_> {
             (_, Some(hessian)) if self.problem.penalty.has_lasso() => {
                 let mut model = lasso::Gram::new(&hessian.whole, &self.point.gradient);
                 let (theta, l1) = (&self.point.theta, &self.problem.penalty.l1);
-                (
-                    moved(
-                        &lasso::minimise(&mut model, theta, l1, (1e-6, 0.0), control)?,
-                        -1.0,
-                        theta,
-                    ),
-                    true,
-                )
+                let found = lasso::minimise(&mut model, theta, l1, (1e-6, 0.0), control)?;
+                (moved(&found, -1.0, theta), true)
             }
             (_, Some(hessian)) => {
                 let factor = hessian.factor(&self.problem.setup.design);

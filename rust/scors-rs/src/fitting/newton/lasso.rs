@@ -46,8 +46,7 @@ pub(super) fn minimise(
             gain <= 0.3 * (reduction * (total + gained + more)).max(negligible)
         };
         if gained > 0.01 * reduction * total {
-            let support: Vec<usize> =
-                all.iter().copied().filter(|&j| x[j] != 0.0 || l1[j] == 0.0).collect();
+            let support = support_among(&all, &x, l1);
             gained += model.polish(&mut x, l1, &support, &is_small, control)?;
         }
         total += gained;
@@ -57,6 +56,11 @@ pub(super) fn minimise(
         control.poll()?;
     }
     Ok(x)
+}
+
+/// Those of `coordinates` that are not zero, or have no L1 penalty.
+fn support_among(coordinates: &[usize], x: &[f64], l1: &[f64]) -> Vec<usize> {
+    coordinates.iter().copied().filter(|&j| x[j] != 0.0 || l1[j] == 0.0).collect()
 }
 
 /// Returns a lower bound on the fall of the objective.
@@ -163,8 +167,7 @@ impl Model for Gram {
                 return Ok(total);
             }
         }
-        let support: Vec<usize> =
-            support.iter().copied().filter(|&j| x[j] != 0.0 || l1[j] == 0.0).collect();
+        let support = support_among(support, x, l1);
         Ok(total + leap(self, x, l1, &support))
     }
 }

@@ -60,7 +60,6 @@ impl Newton<'_> {
     /// The coordinates in the model, and those outside that would gain most by entering.
     fn working_set(&self) -> (Vec<usize>, bool) {
         let (theta, penalty) = (&self.point.theta, &self.problem.penalty);
-
         let (mut set, mut pressing) = (Vec::new(), Vec::new());
         for (j, (&x, &slope)) in theta.iter().zip(&self.point.gradient).enumerate() {
             if x != 0.0 || penalty.l1[j] == 0.0 {
