@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +10,6 @@ import scors_rs as sr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulate import FAMILIES, estimator, floors, parameters, rows, stream
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, sr.Huber(0.01)], ids=str)
@@ -131,16 +128,3 @@ def test_damaged_state_gives_a_clear_error(data):
 def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(ValueError, match=r"newer.* upgrade"):
         sr.GLMRegressor().__setstate__(sr.GLMRegressor().__getstate__() | {"_format": 2})
-
-
-@pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("format_*.pickle")), ids=lambda path: path.stem
-)
-def test_every_released_format_opens_and_goes_on(path):
-    saved = pickle.loads(path.read_bytes())
-    for model, X, y, before, after in saved["estimators"]:
-        np.testing.assert_allclose(parameters(model), before, rtol=1e-6, atol=1e-9)
-        np.testing.assert_allclose(parameters(model.partial_fit(X, y)), after, atol=5e-3)
-    for problem, step, result in saved["runs"]:
-        assert problem.value(result.x) == pytest.approx(result.trace.value[-1])
-        assert step.scale == 0.1

@@ -1,0 +1,66 @@
+"""Whatever a release saved still opens, gives the same answer, and can go on."""
+
+import lzma
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from recipes import LATER_ROWS, Recipe
+from simulate import parameters
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def saved_models():
+    for path in sorted(FIXTURES.glob("models_*.pickle.xz")):
+        for at, entry in enumerate(pickle.loads(lzma.decompress(path.read_bytes()))):
+            name = " ".join(map(str, (path.name.split(".")[0], at, *entry["recipe"][:5])))
+            yield pytest.param(entry, id=name.strip().replace(" ", "-"))
+
+
+each_model = pytest.mark.parametrize("entry", list(saved_models()))
+
+
+@each_model
+def test_a_saved_model_gives_its_answer_even_when_saved_again(entry):
+    recipe, opened = Recipe(*entry["recipe"]), pickle.loads(entry["model"])
+    for model in (pickle.loads(pickle.dumps(opened)), opened):
+        assert model.get_params() == recipe.new().get_params()
+        assert model.n_samples_seen_ == recipe.n
+        for name, value in entry["answer"].items():
+            if name in ("classes_", "feature_names_in_"):
+                np.testing.assert_array_equal(getattr(model, name), value)
+            else:
+                # An unread stream is solved when opened, to the tolerance of this release.
+                np.testing.assert_allclose(getattr(model, name), value, rtol=1e-4, atol=1e-6)
+        if recipe.n:
+            X, _, _, offset = recipe.batch(0, 5)
+            assert len(model.predict(X, offset=offset)) == 5
+
+
+@each_model
+def test_a_saved_model_goes_on_towards_the_exact_fit(entry):
+    recipe = Recipe(*entry["recipe"])
+    assert recipe.rows()[1].sum() == entry["response_sum"], "the recipe gives other rows now"
+    model = recipe.feed(pickle.loads(entry["model"]), recipe.n, None)
+    assert model.n_samples_seen_ == recipe.n + LATER_ROWS
+    # "gap" is what the release that saved the model achieved.
+    assert recipe.gap(model) < 2 * entry["gap"] + 0.1
+    if model.covariance:
+        # The median, since a rare column's error rests on a handful of rows.
+        ratios = model.standard_errors_ / recipe.exact().standard_errors_
+        assert np.median(abs(ratios - 1)) < 0.1
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("format_*.pickle")), ids=lambda path: path.stem
+)
+def test_every_released_format_opens_and_goes_on(path):
+    saved = pickle.loads(path.read_bytes())
+    for model, X, y, before, after in saved["estimators"]:
+        np.testing.assert_allclose(parameters(model), before, rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(parameters(model.partial_fit(X, y)), after, atol=5e-3)
+    for problem, step, result in saved["runs"]:
+        assert problem.value(result.x) == pytest.approx(result.trace.value[-1])
+        assert step.scale == 0.1
