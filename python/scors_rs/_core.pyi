@@ -62,7 +62,7 @@ def fit_partitions(
     settings: _Dict, survey: Survey, each_pass: Callable[[Task], Partial], run: Run
 ) -> tuple[_Dict, Stream]: ...
 def predict(
-    model: tuple[_Dict, Floats, Floats], x: object, offset: Floats | None, response: bool, run: Run
+    model: tuple[_Dict, Floats, Floats], x: object, offset: Floats | None, scale: str, run: Run
 ) -> Floats: ...
 
 @final

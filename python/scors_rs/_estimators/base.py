@@ -283,8 +283,8 @@ class BaseGLM(BaseEstimator):  # type: ignore[misc]
         if not same_names or rows.columns != self.n_features_in_:
             validate_data(self, X, skip_check_array=True, reset=False)
 
-    def _predict(self, X: Any, offset: Any, *, response: bool) -> Floats:
-        """Margins or mean responses, with a column for each."""
+    def _predict(self, X: Any, offset: Any, *, scale: str) -> Floats:
+        """Columns of predictions on the scale "linear", "response" or "log_response"."""
         with self._lock():
             self._solve()
             slopes = _arrays.floats(np.atleast_2d(self.coef_), "coef_", (2,))
@@ -298,7 +298,7 @@ class BaseGLM(BaseEstimator):  # type: ignore[misc]
         if offset is not None:
             offset = _arrays.per_row(offset, "offset", rows.rows, (1, 2))
             offset = offset[:, np.newaxis] if offset.ndim == 1 else offset
-        return _core.predict(model, rows.stored, offset, response, self._run(None, rows.names))
+        return _core.predict(model, rows.stored, offset, scale, self._run(None, rows.names))
 
     def conf_int(self, level: float = 0.95) -> Floats:
         """Normal intervals, of shape (parameters, 2), with the intercept first."""

@@ -92,24 +92,23 @@ class GLMClassifier(ClassifierMixin, BaseGLM):  # type: ignore[misc]
     @blockwise
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The margin of the second class, or for softmax a column of margins for each class."""
-        margins = self._predict(X, offset, response=False)
+        margins = self._predict(X, offset, scale="linear")
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
     @blockwise
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """A column of probabilities for each class."""
-        return self._predict(X, offset, response=True)
+        return self._predict(X, offset, scale="response")
 
     @blockwise
     def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The logarithm of `predict_proba`, and no less than that of the smallest float."""
-        probabilities = self._predict(X, offset, response=True)
-        return np.log(np.maximum(probabilities, np.finfo(float).smallest_subnormal))
+        """The logarithm of `predict_proba`, accurate even where that rounds to 0 or 1."""
+        return self._predict(X, offset, scale="log_response")
 
     @blockwise
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The likeliest class of each row."""
-        margins = self._predict(X, offset, response=False)
+        margins = self._predict(X, offset, scale="linear")
         binary = margins.shape[1] == 1
         return self.classes_[(margins[:, 0] > 0).astype(np.intp) if binary else margins.argmax(1)]
 

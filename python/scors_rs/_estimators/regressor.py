@@ -86,7 +86,7 @@ class GLMRegressor(RegressorMixin, BaseGLM):  # type: ignore[misc]
     @blockwise
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The mean response of each row."""
-        return self._predict(X, offset, response=True)[:, 0]
+        return self._predict(X, offset, scale="response")[:, 0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -3,7 +3,7 @@
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
 use numpy::{IntoPyArray, PyArray2};
-use pyo3::exceptions::PyRuntimeError;
+use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use scors_rs::{Covariance, Estimator, Fit, Saved, Scale};
@@ -65,12 +65,21 @@ pub fn predict<'py>(
     model: (Options, Table, Vector),
     x: Features,
     offset: Option<Table>,
-    response: bool,
+    scale: &str,
     run: Run,
 ) -> PyResult<Bound<'py, PyArray2<f64>>> {
     let (family, slopes, intercepts) = (model.0.family()?, model.1.view(), model.2.view());
     let (x, offset) = (x.matrix()?, offset.as_ref().map(Table::view));
-    let scale = if response { Scale::Response } else { Scale::Margin };
+    let scale = match scale {
+        "linear" => Scale::Margin,
+        "response" => Scale::Response,
+        "log_response" => Scale::LogResponse,
+        _ => {
+            return Err(PyValueError::new_err(format!(
+                "scale must be 'linear', 'response' or 'log_response', got '{scale}'"
+            )));
+        }
+    };
     let out = run.detached(py, |control| {
         Fit::predict_from(family, slopes, intercepts, &x, offset, scale, control)
     });

@@ -16,6 +16,8 @@ pub enum Scale {
     Margin,
     /// The mean response; for a classifier, a column of probabilities for each class.
     Response,
+    /// The logarithm of that, accurate even where it would round to 0 or 1. It needs a link.
+    LogResponse,
 }
 
 /// A fitted model.
@@ -103,6 +105,11 @@ impl Fit {
             "coefficients",
             "do not match the intercepts and the family; fit again"
         );
+        ensure!(
+            scale != Scale::LogResponse || !family.has_identity_link(),
+            "scale",
+            "is LogResponse, but this family's mean may be negative; use Response"
+        );
         x.check_columns(columns)?;
         if let Some(offset) = offset {
             let shape = offset.dim();
@@ -116,7 +123,7 @@ impl Fit {
                 .into_iter()
                 .try_for_each(|column| finite("offset", &column.to_vec()))?;
         }
-        let both_classes = scale == Scale::Response && family.is_classifier() && outputs == 1;
+        let both_classes = scale != Scale::Margin && family.is_classifier() && outputs == 1;
         let width = outputs + usize::from(both_classes);
         ensure_room("the predictions", n as f64 * width as f64, "predict fewer rows at a time")?;
 
@@ -166,7 +173,10 @@ fn finish_row(family: Family, scale: Scale, both_classes: bool, out: &mut Vec<f6
         // From the opposite margin, since 1 − p loses a small probability.
         out.insert(at, -out[at]);
     }
-    if scale == Scale::Response {
-        out[at..].chunks_exact_mut(family.outputs()).for_each(|z| family.invert_link(z));
+    let predictors = out[at..].chunks_exact_mut(family.outputs());
+    match scale {
+        Scale::Margin => {}
+        Scale::Response => predictors.for_each(|z| family.invert_link(z)),
+        Scale::LogResponse => predictors.for_each(|z| family.log_mean(z)),
     }
 }

@@ -214,6 +214,22 @@ impl Family {
             }
         }
     }
+
+    /// The logarithm of [`Family::invert_link`], without forming a mean that may round to 0 or 1.
+    pub(crate) fn log_mean(self, z: &mut [f64]) {
+        match self {
+            Self::Gaussian | Self::Huber { .. } => z[0] = z[0].ln(),
+            Self::Logistic => z[0] = z[0].min(0.0) - (-z[0].abs()).exp().ln_1p(),
+            Self::Probit => z[0] = -losses::Probit.at(pulp::Scalar::new(), z[0], 1.0).deviance,
+            Self::Poisson | Self::Gamma | Self::Tweedie { .. } => {}
+            Self::Softmax { .. } => {
+                let likeliest = (0..z.len()).fold(0, |a, b| if z[b] > z[a] { b } else { a });
+                let (top, others) = (z[likeliest], (0..z.len()).filter(|&k| k != likeliest));
+                let log_sum = others.map(|k| (z[k] - top).exp()).sum::<f64>().ln_1p();
+                z.iter_mut().for_each(|z| *z = *z - top - log_sum);
+            }
+        }
+    }
 }
 
 /// Turns the losses' curvatures into those of Newton's matrix; see [`Curvature`](super::Curvature).
