@@ -1,5 +1,7 @@
 //! The central limit theorems of SCORS and SGD.
 
+use std::f64::consts::E;
+
 use faer::Mat;
 use ndarray::{Array1, Array2, ArrayView1};
 
@@ -12,6 +14,16 @@ use crate::objectives::glm::OuterSum;
 use crate::objectives::{Regulariser, Structure, parameters};
 use crate::{Control, Direction, Error, FiniteSum, PowerStep, Result};
 
+/// With its diagonal scaled to one, a Hessian is singular to rounding beyond this condition number.
+const SINGULAR_CONDITION: f64 = 1e13;
+/// Where columns of unlike units multiply the condition number by more than this, the ordinary
+/// eigendecomposition would lose that factor in accuracy, and Jacobi's is used.
+const TOLERATED_LOSS: f64 = 1e4;
+/// Two difference quotients that agree to this share have a step that suits the parameter's units.
+const AGREEMENT: f64 = 1e-7;
+/// Each attempt can change the step by five orders of magnitude.
+const MAX_STEP_ATTEMPTS: usize = 8;
+
 /// The matrices that fix how SCORS and SGD spread around an optimum x*.
 ///
 /// A direction of `None` stands for SGD.
@@ -20,6 +32,7 @@ pub struct LimitTheory {
     /// The eigenvalues of H, rising, and its eigenvectors.
     values: Vec<f64>,
     vectors: Mat<f64>,
+    is_definite: bool,
     noise: Symmetric,
 }
 
@@ -52,10 +65,15 @@ impl LimitTheory {
         );
         let hessian = match problem.structure() {
             Structure::Linear(glm) => glm.mean_hessian(&x, control)?,
-            _ => differenced_hessian(problem, &x, &penalty, control)?,
+            _ => differenced_hessian(problem, &x, &penalty, &noise, control)?,
         };
-        let (values, vectors) = hessian.eigen()?;
-        Ok(Self { values, vectors, noise })
+        let (mut values, mut vectors) = hessian.eigen()?;
+        let condition = unit_free_condition(&hessian)?;
+        let is_definite = condition < SINGULAR_CONDITION;
+        if is_definite && values[x.len() - 1] > TOLERATED_LOSS * condition * values[0] {
+            (values, vectors) = hessian.jacobi_eigen(control)?;
+        }
+        Ok(Self { is_definite: is_definite && values[0] > 0.0, values, vectors, noise })
     }
 
     /// Γ = E[V Vᵀ Q V Vᵀ], the covariance of one step's noise. For SGD it is Q.
@@ -88,15 +106,15 @@ impl LimitTheory {
         })
     }
 
-    /// In the eigenvectors' basis, the covariance is Γ times this function of two eigenvalues.
+    /// In the eigenvectors' basis, an entry of the covariance from Γ's and two eigenvalues.
     fn regime(
         &self,
         step: Option<PowerStep>,
         average: bool,
-    ) -> Result<Box<dyn Fn(f64, f64) -> f64>> {
-        let (least, most) = (self.values[0], self.values[self.values.len() - 1]);
+    ) -> Result<Box<dyn Fn(f64, f64, f64) -> f64>> {
+        let least = self.values[0];
         ensure!(
-            least > 1e-13 * most && least > 1e-100,
+            self.is_definite,
             "problem",
             "has a Hessian that is not positive definite at x (least eigenvalue {least:.3e}), so \
              the theorem does not apply; add an l2 penalty, or drop redundant columns"
@@ -107,15 +125,15 @@ impl LimitTheory {
                 "step",
                 "is needed for the last iterate, whose covariance depends on it"
             );
-            return Ok(Box::new(|a, b| 1.0 / (a * b)));
+            return Ok(Box::new(|noise, a, b| noise / a / b));
         };
         ensure!(power > 0.5, "step", "has power {power}, but the theorem needs more than 1/2");
         if average {
             ensure!(power < 1.0, "step", "has power 1, but an average needs one between 1/2 and 1");
-            return Ok(Box::new(|a, b| 1.0 / (a * b)));
+            return Ok(Box::new(|noise, a, b| noise / a / b));
         }
         if power < 1.0 {
-            return Ok(Box::new(|a, b| 1.0 / (a + b)));
+            return Ok(Box::new(|noise, a, b| noise / (a + b)));
         }
         ensure!(
             scale * least > 0.5,
@@ -124,7 +142,7 @@ impl LimitTheory {
             scale * least,
             0.5 / least
         );
-        Ok(Box::new(move |a, b| scale / (a + b - 1.0 / scale)))
+        Ok(Box::new(move |noise, a, b| noise * scale / (a + b - 1.0 / scale)))
     }
 
     /// The limit covariance, for γₙ = c/n^α, of
@@ -143,7 +161,7 @@ impl LimitTheory {
         let rotated = product(product(u.transpose(), noise.as_ref()).as_ref(), u);
         let d = self.values.len();
         let solved =
-            Mat::from_fn(d, d, |i, j| rotated[(i, j)] * gain(self.values[i], self.values[j]));
+            Mat::from_fn(d, d, |i, j| gain(rotated[(i, j)], self.values[i], self.values[j]));
         let covariance = product(product(u, solved.as_ref()).as_ref(), u.transpose());
         ensure!(
             covariance.is_all_finite(),
@@ -162,12 +180,10 @@ impl LimitTheory {
     ) -> Result<Array1<f64>> {
         let gain = self.regime(step, average)?;
         let weight = |j: usize| {
-            let terms = self
-                .values
-                .iter()
-                .enumerate()
-                .map(|(i, &value)| self.vectors[(j, i)].powi(2) * gain(value, value));
-            self.noise.get(j, j).sqrt() * terms.sum::<f64>().sqrt()
+            let terms = self.values.iter().enumerate().map(|(i, &value)| {
+                gain(self.noise.get(j, j) * self.vectors[(j, i)].powi(2), value, value)
+            });
+            terms.sum::<f64>().sqrt()
         };
         let weights: Array1<f64> = (0..self.values.len()).map(weight).collect();
         ensure!(
@@ -182,23 +198,49 @@ impl LimitTheory {
     }
 }
 
+/// The condition number with the diagonal scaled to one; infinite unless it is positive definite.
+fn unit_free_condition(hessian: &Symmetric) -> Result<f64> {
+    let roots: Vec<f64> = (0..hessian.side()).map(|j| hessian.get(j, j).sqrt()).collect();
+    if !roots.iter().all(|&root| root > 0.0) {
+        return Ok(f64::INFINITY);
+    }
+    let scaled = Symmetric::from_fn(roots.len(), |i, j| hessian.get(i, j) / roots[i] / roots[j]);
+    let (values, _) = scaled.eigen()?;
+    Ok(if values[0] > 0.0 { values[roots.len() - 1] / values[0] } else { f64::INFINITY })
+}
+
 fn differenced_hessian(
     problem: &dyn FiniteSum,
     x: &[f64],
     penalty: &Regulariser,
+    noise: &Symmetric,
     control: &Control,
 ) -> Result<Symmetric> {
-    let mut columns = Vec::with_capacity(x.len());
-    for j in 0..x.len() {
-        let h = f64::EPSILON.cbrt() * x[j].abs().max(1.0);
-        let gradient = |shift: f64| {
-            let mut point = x.to_vec();
-            point[j] += shift;
-            problem.mean_gradient(&point, control).map(|(gradient, _)| gradient)
-        };
-        let difference = moved(&gradient(h)?, -1.0, &gradient(-h)?);
-        columns.push(difference.iter().map(|g| g / (2.0 * h)).collect::<Vec<_>>());
-    }
+    let quotient = |j: usize, step: f64| -> Result<Vec<f64>> {
+        let (mut above, mut below) = (x.to_vec(), x.to_vec());
+        (above[j], below[j]) = (x[j] + step, x[j] - step);
+        let gradient = |point| problem.mean_gradient(point, control).map(|(gradient, _)| gradient);
+        let difference = moved(&gradient(&above)?, -1.0, &gradient(&below)?);
+        Ok(difference.iter().map(|g| g / (above[j] - below[j])).collect())
+    };
+    // The step that balances a central difference's two errors, for a parameter of size one.
+    let unit_step = f64::EPSILON.cbrt();
+    let column = |j: usize| {
+        let usual = unit_step * x[j].abs().max(1.0);
+        let (mut step, spread) = (usual, noise.get(j, j).sqrt());
+        for _ in 0..MAX_STEP_ATTEMPTS {
+            let column = quotient(j, step)?;
+            let (curvature, check) = (column[j].abs(), quotient(j, step / E)?[j].abs());
+            if spread == 0.0 || (curvature - check).abs() < AGREEMENT * curvature {
+                return Ok(column);
+            }
+            // The parameter's own unit is the change that moves the gradient by one term's spread.
+            let suited = if curvature.is_finite() { unit_step * spread / curvature } else { 0.0 };
+            step = suited.clamp(step * unit_step, step / unit_step);
+        }
+        quotient(j, usual)
+    };
+    let columns = (0..x.len()).map(column).collect::<Result<Vec<_>>>()?;
     let mut hessian = Symmetric::from_fn(x.len(), |i, j| 0.5 * (columns[i][j] + columns[j][i]));
     hessian.add_diagonal(&penalty.l2);
     Ok(hessian)

@@ -2,12 +2,15 @@
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_scratch};
-use faer::{Mat, Par};
+use faer::{Mat, Par, unzip, zip};
 use serde::{Deserialize, Serialize};
 
 use crate::kernels::dispatch;
 use crate::kernels::vector::{add_scaled, axpy, dot};
-use crate::{Error, Result};
+use crate::{Control, Error, Result};
+
+/// Jacobi's method converges quadratically, and rarely needs more than 15 sweeps.
+const MAX_SWEEPS: usize = 60;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Symmetric {
@@ -85,7 +88,8 @@ impl Symmetric {
         Mat::from_fn(self.side, self.side, |i, j| self.get(i, j))
     }
 
-    /// The eigenvalues in rising order, and the eigenvectors as columns.
+    /// The eigenvalues in rising order, and the eigenvectors as columns. Their errors are in
+    /// proportion to the largest eigenvalue.
     pub(crate) fn eigen(&self) -> Result<(Vec<f64>, Mat<f64>)> {
         if !self.is_finite() {
             return Err(Error::overflow());
@@ -95,7 +99,10 @@ impl Symmetric {
         let (par, params) = (Par::Seq, Default::default());
         let scratch = self_adjoint_evd_scratch::<f64>(n, ComputeEigenvectors::Yes, par, params);
         let mut scratch = MemBuffer::new(scratch);
-        let (matrix, stack) = (self.to_mat(), MemStack::new(&mut scratch));
+        // Above 128 rows faer has an absolute threshold. Dividing by a power of two is exact.
+        let scale = self.to_mat().norm_max().max(f64::MIN_POSITIVE).log2().floor().exp2();
+        let matrix = Mat::from_fn(n, n, |i, j| self.get(i, j) / scale);
+        let stack = MemStack::new(&mut scratch);
         self_adjoint_evd(
             matrix.as_ref(),
             values.as_mut(),
@@ -105,6 +112,43 @@ impl Symmetric {
             params,
         )
         .map_err(|_| Error::overflow())?;
-        Ok((values.column_vector().iter().copied().collect(), vectors))
+        Ok((values.column_vector().iter().map(|value| value * scale).collect(), vectors))
+    }
+
+    /// [`Symmetric::eigen`] of a positive definite matrix by Jacobi's rotations. It is far slower,
+    /// but each eigenvalue is accurate for its own size, however the diagonal's entries differ
+    /// (Demmel and Veselić, "Jacobi's method is more accurate than QR", 1992).
+    pub(crate) fn jacobi_eigen(&self, control: &Control) -> Result<(Vec<f64>, Mat<f64>)> {
+        let (n, mut a) = (self.side, self.to_mat());
+        let mut vectors = Mat::identity(n, n);
+        for _ in 0..MAX_SWEEPS {
+            let mut is_diagonal = true;
+            for (p, q) in (0..n).flat_map(|p| (p + 1..n).map(move |q| (p, q))) {
+                let (first, second, cross) = (a[(p, p)], a[(q, q)], a[(q, p)]);
+                if cross.abs() <= f64::EPSILON * first.sqrt() * second.sqrt() {
+                    continue;
+                }
+                is_diagonal = false;
+                let cotangent = (second - first) / (2.0 * cross); // Of twice the angle.
+                let tangent = cotangent.signum() / (cotangent.abs() + cotangent.hypot(1.0));
+                let cosine = tangent.hypot(1.0).recip();
+                for (x, y) in [a.two_cols_mut(p, q), vectors.two_cols_mut(p, q)] {
+                    zip!(x, y).for_each(|unzip!(x, y)| {
+                        (*x, *y) = (cosine * (*x - tangent * *y), cosine * (*y + tangent * *x));
+                    });
+                }
+                (a[(p, p)], a[(q, q)]) = (first - tangent * cross, second + tangent * cross);
+                (a[(p, q)], a[(q, p)]) = (0.0, 0.0);
+                (0..n).for_each(|k| (a[(p, k)], a[(q, k)]) = (a[(k, p)], a[(k, q)]));
+                control.poll()?;
+            }
+            if is_diagonal {
+                break;
+            }
+        }
+        let mut order: Vec<usize> = (0..n).collect();
+        order.sort_by(|&i, &j| a[(i, i)].total_cmp(&a[(j, j)]));
+        let values = order.iter().map(|&i| a[(i, i)]).collect();
+        Ok((values, Mat::from_fn(n, n, |i, j| vectors[(i, order[j])])))
     }
 }
