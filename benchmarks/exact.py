@@ -9,7 +9,7 @@ import numpy as np
 import skglm
 from case import Case
 from glum import GeneralizedLinearRegressor
-from measure import Line, duration, timed, versus
+from measure import Line, at_its_best, duration, timed, versus
 from scipy import sparse
 from sklearn import linear_model as lm
 
@@ -80,12 +80,12 @@ def fastest_peer(case: Case, goal: float) -> tuple[float, str]:
             given.fit(make(tol=1.0))  # Numba compiles
         for tol in TOLERANCES:
             run = partial(given.fit, make(tol=tol))
-            took, model = timed(run, budget=0)
+            took, model = at_its_best(run, budget=0)
             value = case.objective(model)
             if took > 2 * best[0] or (tol < 1e-6 and value == last):
                 break
             if value <= goal:
-                best = min(best, (min(took, timed(run)[0]), name))
+                best = min(best, (min(took, at_its_best(run)[0]), name))
                 break
             last = value
     return best

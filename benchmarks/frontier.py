@@ -13,7 +13,7 @@ import vowpalwabbit
 from case import Case
 from glum import GeneralizedLinearRegressor
 from matplotlib.figure import Figure
-from measure import Line, timed, versus
+from measure import Line, at_its_best, timed, versus
 from river import linear_model, optim
 from sklearn.linear_model import LogisticRegression
 from streams import reading_time, sgd, stream
@@ -83,7 +83,8 @@ def draw(case: Case, path: Path) -> Iterator[Line]:
     least, floor, ax, curves = case.objective(best), case.floor(best), figure.subplots(), {}
     with tempfile.TemporaryDirectory() as folder:
         for name, runs in contenders(case, folder).items():
-            times, models = zip(*(timed(run, 0.5) for run in runs), strict=True)
+            clock = timed if name.startswith("scors-rs") else at_its_best
+            times, models = zip(*(clock(run, 0.5) for run in runs), strict=True)
             gaps = [max((case.objective(model) - least) / floor, LEAST_GAP) for model in models]
             style = (
                 {"marker": "*", "markersize": 14, "ls": ""} if len(runs) == 1 else {"marker": "."}

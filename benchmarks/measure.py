@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 Answer = TypeVar("Answer")
 
 
@@ -29,6 +31,15 @@ def timed(run: Callable[[], Answer], budget: float = 1.0) -> tuple[float, Answer
     return min(times), answer
 
 
+def at_its_best(run: Callable[[], Answer], budget: float = 1.0) -> tuple[float, Answer]:
+    """`timed` for a peer, on one thread or on two, whichever is faster. Often that is one."""
+    found = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            found.append(timed(run, budget / 2))
+    return min(found, key=lambda pair: pair[0])
+
+
 def duration(seconds: float) -> str:
     for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= size:
@@ -37,4 +48,7 @@ def duration(seconds: float) -> str:
 
 
 def versus(work: str, ours: float, peer: str, theirs: float) -> Line:
-    return Line(work, duration(ours), f"{peer}, {duration(theirs)}", f"{theirs / ours:.1f}×")
+    ratio = theirs / ours
+    return Line(
+        work, duration(ours), f"{peer}, {duration(theirs)}", f"{ratio:.{1 if ratio > 0.1 else 2}f}×"
+    )

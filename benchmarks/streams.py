@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from case import Case, ill_conditioned
-from measure import Line, duration, timed, versus
+from measure import Line, at_its_best, duration, timed, versus
 from river import linear_model, preprocessing
 from sklearn.linear_model import SGDClassifier
 
@@ -24,12 +24,12 @@ def sgd(case: Case, epochs: int = 1, **options: Any) -> Any:
 
 
 def reading_time(case: Case) -> float:
-    return timed(lambda: case.X @ np.ones(case.X.shape[1]))[0]
+    return at_its_best(lambda: case.X @ np.ones(case.X.shape[1]))[0]
 
 
 def one_pass(case: Case) -> Iterator[Line]:
     best = case.fit(case.estimator())
-    (ours, model), (theirs, peer) = timed(lambda: stream(case)), timed(lambda: sgd(case))
+    (ours, model), (theirs, peer) = timed(lambda: stream(case)), at_its_best(lambda: sgd(case))
     gaps = [(case.objective(m) - case.objective(best)) / case.floor(best) for m in (model, peer)]
     work = f"one pass, to {gaps[0]:.1g} floors: {case.name}"
     yield versus(work, ours, f"an epoch of SGDClassifier, to {gaps[1]:.0f} floors", theirs)
@@ -38,6 +38,7 @@ def one_pass(case: Case) -> Iterator[Line]:
 
 
 def one_row(count: int) -> Iterator[Line]:
+    """Predicts each row and then learns it. Learning alone would only put the row in a buffer."""
     case = ill_conditioned(count, 10)
     arrays = [(case.X[i : i + 1], case.y[i : i + 1]) for i in range(count)]
     records = [(dict(enumerate(x[0].tolist())), bool(y[0])) for x, y in arrays]
@@ -45,14 +46,16 @@ def one_row(count: int) -> Iterator[Line]:
     def ours() -> None:
         model = case.estimator().partial_fit(*arrays[0], classes=[0, 1])
         for x, y in arrays[1:]:
+            model.predict_proba(x)
             model.partial_fit(x, y)
 
     def theirs() -> None:
         # Called in turn, which is faster than river's own pipeline.
         scaler, model = preprocessing.StandardScaler(), linear_model.LogisticRegression()
         for x, y in records:
+            model.predict_proba_one(scaler.transform_one(x))
             scaler.learn_one(x)
             model.learn_one(scaler.transform_one(x), y)
 
-    work = "`partial_fit` on one row of 10"
+    work = "predicting and then learning one row of 10"
     yield versus(work, timed(ours)[0] / count, "river", timed(theirs)[0] / count)
