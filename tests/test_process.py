@@ -128,6 +128,57 @@ print(os.wait()[1])
     assert python(SETUP + code) == "0\n"
 
 
+def test_a_fit_does_not_wait_for_a_run_in_another_thread():
+    code = """
+import os, threading, time
+endless = lambda: sr.many_runs(sr.sgd, sr.GLM(X, y), seeds=range(2), n_iter=10**15, n_jobs=2)
+threading.Thread(target=endless, daemon=True).start()
+time.sleep(0.3)
+print(sr.GLMClassifier(n_jobs=2).fit(X, y).n_samples_seen_, flush=True)
+os._exit(0)
+"""
+    assert python(SETUP + code) == "100000\n"
+
+
+def test_a_child_forked_while_a_stream_is_in_use_has_whole_chunks_of_it():
+    code = """
+import os, signal, threading
+model = sr.GLMClassifier(n_jobs=2).partial_fit(X[:5000], y[:5000], classes=[0, 1])
+def learn():
+    while True:
+        model.partial_fit(X[:5000], y[:5000]).coef_
+threading.Thread(target=learn, daemon=True).start()
+for _ in range(20):
+    if os.fork() == 0:
+        signal.alarm(60)
+        twin = sr.GLMClassifier()  # The same stream, under a lock of its own.
+        vars(twin).update(vars(model))
+        seen = twin.partial_fit(X, y).n_samples_seen_
+        os._exit(int(seen % 5000 != 0 or not np.isfinite(twin.coef_).all()))
+    print(os.wait()[1], end="", flush=True)
+os._exit(0)
+"""
+    assert python(SETUP + code) == "0" * 20
+
+
+def test_another_thread_may_change_the_environment():
+    code = """
+import os, threading, time
+problems = sr.GLM([[1.0]], [1.0], "gaussian"), sr.GeometricMedian([[1.0]])
+def work(problem):
+    while True:
+        problem.value([0.0])
+for problem in problems * 2:
+    threading.Thread(target=work, args=(problem,), daemon=True).start()
+for j in range(2000):
+    os.environ[f"VARIABLE_{j}"] = "1"
+    time.sleep(0)
+print("alive", flush=True)
+os._exit(0)
+"""
+    assert python(SETUP + code) == "alive\n"
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
 def test_omp_num_threads_limits_the_threads():
     code = "import os; sr.minimize(sr.GLM(X, y)); print(len(os.listdir('/proc/self/task')))"
@@ -143,13 +194,13 @@ def test_the_scalar_fallback_gives_the_same_fit():
     )
 
 
-def test_importing_and_solving_need_only_numpy():
+def test_importing_and_solving_need_only_numpy_and_threadpoolctl():
     code = """
 import sys, numpy
 before = set(sys.modules)
 import scors_rs as sr, scors_rs.reference
 sr.minimize(sr.GLM([[1.0], [2.0]], [1.0, 2.0], "gaussian"))
 new = {name.split(".")[0] for name in set(sys.modules) - before}
-print(new - sys.stdlib_module_names - {"numpy"})
+print(new - sys.stdlib_module_names - {"numpy", "threadpoolctl"})
 """
     assert python(code) == "{'scors_rs'}\n"

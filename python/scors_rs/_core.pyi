@@ -12,6 +12,9 @@ __all__ = [
     "Stream",
     "Survey",
     "Task",
+    "after_fork_in_child",
+    "after_fork_in_parent",
+    "before_fork",
     "check",
     "check_step",
     "conditioned_step",
@@ -27,10 +30,13 @@ __all__ = [
     "predict",
     "random_scaling_quantile",
     "scors_update",
+    "set_thread_limit",
     "sherman_morrison",
     "simd_path",
     "solve",
     "start",
+    "thread_count",
+    "thread_limit",
     "value",
     "version",
 ]
@@ -39,6 +45,12 @@ _Dict: TypeAlias = dict[str, Any]
 
 def simd_path() -> str: ...
 def version() -> str: ...
+def thread_count(n_jobs: int | None) -> int: ...
+def thread_limit() -> int: ...
+def set_thread_limit(limit: int) -> None: ...
+def before_fork() -> None: ...
+def after_fork_in_parent() -> None: ...
+def after_fork_in_child() -> None: ...
 def check(problem: _Dict, run: Run) -> tuple[int, int]: ...
 def start(problem: _Dict, options: _Dict) -> Floats: ...
 def value(problem: _Dict, x: Floats) -> float: ...

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
+
+from . import _process  # noqa: F401
 
 Show: TypeAlias = Callable[[int, int | None], None]
 Run: TypeAlias = tuple[int | None, Show | None, Any]
@@ -23,18 +24,14 @@ class DataWarning(UserWarning):
 
 
 def threads(n_jobs: Any) -> int | None:
-    """None leaves it to the extension; negative numbers count back from all cores, as in joblib."""
+    """A checked `n_jobs`. The extension works out what None and negative numbers come to."""
     if n_jobs is None:
         return None
-    if not isinstance(n_jobs, numbers.Integral):
+    if type(n_jobs) is not int and not isinstance(n_jobs, numbers.Integral):
         raise TypeError(f"n_jobs must be a whole number or None, got {n_jobs!r}")
-    count = int(n_jobs)
-    if count == 0:
+    if n_jobs == 0:
         raise ValueError("n_jobs must not be 0; use 1 for one thread, or None for every core")
-    if count < 0:
-        affinity = getattr(os, "sched_getaffinity", None)
-        count += 1 + (len(affinity(0)) if affinity else os.cpu_count() or 1)
-    return min(max(count, 1), 256)
+    return max(-sys.maxsize, min(int(n_jobs), sys.maxsize))
 
 
 @contextmanager

@@ -3,13 +3,15 @@
 use numpy::ndarray::{ArrayView, Dimension, Ix1, Ix2, Ix3, IxDyn};
 use numpy::prelude::*;
 use numpy::{Element, PyArray, PyReadonlyArray};
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::PyTypeError;
+use pyo3::intern;
 use pyo3::prelude::*;
+use pyo3::types::PySlice;
 use scors_rs::{Dataset, Encoding, Matrix};
 
 use crate::run::raise;
 
-/// A read-only borrow of an array that is safe to view as `T`.
+/// A read-only borrow of an array that is safe to view as `T`. Every array comes in through this.
 pub struct Array<'py, T: Element, D: Dimension>(PyReadonlyArray<'py, T, D>);
 
 pub type Vector<'py> = Array<'py, f64, Ix1>;
@@ -19,16 +21,21 @@ impl<'py, T: Element, D: Dimension> FromPyObject<'_, 'py> for Array<'py, T, D> {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
-        let array = object.cast::<PyArray<T, D>>()?;
-        let whole_steps = array.strides().iter().zip(array.shape());
-        let mut whole_steps =
-            whole_steps.map(|(step, &len)| len < 2 || step % size_of::<T>() as isize == 0);
-        if !(array.data().is_aligned() && whole_steps.all(|whole| whole)) {
-            return Err(PyValueError::new_err(
-                "an array is not aligned in memory; pass a copy of it",
-            ));
-        }
-        Ok(Self(array.try_readonly()?))
+        let (py, array) = (object.py(), object.cast::<PyArray<T, D>>()?);
+        let mut axes = array.strides().iter().zip(array.shape());
+        let whole_steps = axes.all(|(step, &len)| len < 2 || step % size_of::<T>() as isize == 0);
+        let own = if array.is_empty() || !whole_steps || !array.data().is_aligned() {
+            // rust-numpy rounds a stride to whole elements.
+            array.call_method0("copy")?
+        } else if array.strides().iter().all(|&step| step == 0) {
+            // Its borrow check divides by zero if two such views overlap, so give this its own cell.
+            let cell = array.getattr("flat")?.get_item(PySlice::new(py, 0, 1, 1))?;
+            py.import("numpy")?.call_method1("broadcast_to", (cell, array.shape()))?
+        } else {
+            // It also aborts if a borrowed array is reshaped in place, which no one can do to this.
+            array.call_method0(intern!(py, "view"))?
+        };
+        Ok(Self(own.cast_into::<PyArray<T, D>>()?.try_into_readonly()?))
     }
 }
 

@@ -1,10 +1,11 @@
 //! An objective made of Python functions.
 
-use numpy::{AllowTypeChange, PyArray1, PyArrayLikeDyn};
+use numpy::PyArray1;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use scors_rs::{Error, FiniteSum, Result};
 
+use crate::arrays::Vector;
 use crate::run::external;
 
 pub struct Callbacks {
@@ -20,6 +21,12 @@ fn number(name: &str, k: usize, returned: &Bound<PyAny>) -> PyResult<f64> {
         PyTypeError::new_err(format!(
             "the {name} callback must return a number, but for term {k} it returned {returned:?}"
         ))
+    })
+}
+
+fn vector<'py>(returned: &Bound<'py, PyAny>) -> PyResult<Vector<'py>> {
+    returned.extract().or_else(|_| {
+        returned.py().import("numpy")?.call_method1("asarray", (returned, "float64"))?.extract()
     })
 }
 
@@ -45,14 +52,14 @@ impl FiniteSum for Callbacks {
         let callback = self.gradient.as_ref().ok_or(Error::Missing("gradients"))?;
         let call = |py: Python| {
             let returned = callback.bind(py).call1((PyArray1::from_slice(py, x), k))?;
-            let array = returned.extract::<PyArrayLikeDyn<f64, AllowTypeChange>>().ok();
-            let Some(array) = array.filter(|array| array.as_array().shape() == [x.len()]) else {
+            let array = vector(&returned).ok();
+            let Some(array) = array.filter(|array| array.view().len() == x.len()) else {
                 return Err(PyValueError::new_err(format!(
                     "the gradient callback must return {} numbers, but for term {k} it returned {returned:?}",
                     x.len()
                 )));
             };
-            gradient.iter_mut().zip(array.as_array()).for_each(|(to, &from)| *to = from);
+            gradient.iter_mut().zip(array.view()).for_each(|(to, &from)| *to = from);
             Ok(())
         };
         Python::attach(call).map_err(external)

@@ -1,6 +1,6 @@
 //! Exact fits, streams and predictions.
 
-use std::sync::{Mutex, MutexGuard, TryLockError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use numpy::{IntoPyArray, PyArray2};
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
@@ -9,6 +9,7 @@ use pyo3::types::{PyBytes, PyDict};
 use scors_rs::{Covariance, Estimator, Fit, Saved, Scale};
 
 use crate::arrays::{Data, Features, Table, Vector};
+use crate::fork::between_forks;
 use crate::options::{Options, configure};
 use crate::run::{Run, raise};
 
@@ -42,7 +43,7 @@ pub fn export_both<'py>(
     (fit, stream): (Fit, scors_rs::Stream),
     run: &Run,
 ) -> PyResult<Fitted<'py>> {
-    Ok((export(py, fit, run)?, Stream(Mutex::new(stream))))
+    Ok((export(py, fit, run)?, Stream::new(stream)))
 }
 
 #[pyfunction]
@@ -86,19 +87,29 @@ pub fn predict<'py>(
     Ok(out?.into_pyarray(py))
 }
 
+/// Readers share the stream, and an update takes it out of its slot. So the lock is held only for
+/// a moment and under the GIL: no call waits for it, and no forked child inherits it held.
 #[pyclass(frozen, module = "scors_rs._core")]
-pub struct Stream(Mutex<scors_rs::Stream>);
+pub struct Stream(Mutex<Option<Arc<scors_rs::Stream>>>);
+
+fn busy() -> PyErr {
+    PyRuntimeError::new_err(
+        "the stream is in the middle of partial_fit; wait for that call to end or, in a process \
+         that was forked during it, fit again",
+    )
+}
 
 impl Stream {
-    /// Never waits: the holder may be waiting for the GIL, or be this very thread.
-    fn lock(&self) -> PyResult<MutexGuard<'_, scors_rs::Stream>> {
-        match self.0.try_lock() {
-            Ok(guard) => Ok(guard),
-            Err(TryLockError::Poisoned(guard)) => Ok(guard.into_inner()),
-            Err(TryLockError::WouldBlock) => Err(PyRuntimeError::new_err(
-                "the stream is busy in another call; wait for that to end",
-            )),
-        }
+    fn new(stream: scors_rs::Stream) -> Self {
+        Self(Mutex::new(Some(Arc::new(stream))))
+    }
+
+    fn slot(&self) -> MutexGuard<'_, Option<Arc<scors_rs::Stream>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn shared(&self) -> PyResult<Arc<scors_rs::Stream>> {
+        self.slot().clone().ok_or_else(busy)
     }
 }
 
@@ -106,33 +117,39 @@ impl Stream {
 impl Stream {
     #[staticmethod]
     fn start(settings: Options, columns: usize) -> PyResult<Self> {
-        Ok(Self(Mutex::new(estimator(&settings)?.stream(columns).map_err(raise)?)))
+        Ok(Self::new(estimator(&settings)?.stream(columns).map_err(raise)?))
     }
 
     #[staticmethod]
     fn from_bytes(state: &[u8]) -> PyResult<Self> {
-        Ok(Self(Mutex::new(scors_rs::Stream::from_bytes(state).map_err(raise)?)))
+        Ok(Self::new(scors_rs::Stream::from_bytes(state).map_err(raise)?))
     }
 
     fn to_bytes<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
-        Ok(PyBytes::new(py, &self.lock()?.to_bytes()))
+        Ok(PyBytes::new(py, &self.shared()?.to_bytes()))
     }
 
     fn n_samples_seen(&self) -> PyResult<u64> {
-        Ok(self.lock()?.n_samples_seen())
+        Ok(self.shared()?.n_samples_seen())
     }
 
     fn has_settings(&self, settings: Options) -> PyResult<bool> {
-        Ok(self.lock()?.settings().is_same_model(&estimator(&settings)?))
+        Ok(self.shared()?.settings().is_same_model(&estimator(&settings)?))
     }
 
     fn push(&self, py: Python, data: Data, run: Run) -> PyResult<()> {
-        let (stream, data) = (&mut *self.lock()?, data.dataset()?);
-        run.detached(py, |control| stream.push_with(&data, control))
+        let data = data.dataset()?;
+        between_forks(py, || {
+            let mut stream = self.slot().take().ok_or_else(busy)?;
+            let outcome =
+                run.detached(py, |control| Arc::make_mut(&mut stream).push_with(&data, control));
+            *self.slot() = Some(stream);
+            outcome
+        })
     }
 
     fn read<'py>(&self, py: Python<'py>, run: Run) -> PyResult<Bound<'py, PyDict>> {
-        let stream = &*self.lock()?;
+        let stream = self.shared()?;
         export(py, run.detached(py, |control| stream.fit_with(control))?, &run)
     }
 }

@@ -5,18 +5,22 @@ mod arrays;
 mod blocks;
 mod callbacks;
 mod estimators;
+mod fork;
 mod options;
 mod partitions;
 mod problems;
 mod run;
 mod solvers;
+mod threads;
 
 use pyo3::prelude::*;
 
 #[pymodule]
 mod _core {
+    use numpy::PyArray1;
     use pyo3::prelude::*;
 
+    use crate::arrays::Vector;
     #[pymodule_export]
     use crate::blocks::{
         check_step, conditioned_step, draw_directions, draw_rows, draw_uniforms, limit_theory,
@@ -25,11 +29,28 @@ mod _core {
     #[pymodule_export]
     use crate::estimators::{Stream, fit, predict};
     #[pymodule_export]
+    use crate::fork::{after_fork_in_child, after_fork_in_parent, before_fork};
+    #[pymodule_export]
     use crate::partitions::{Partial, Survey, Task, fit_partitions};
     #[pymodule_export]
     use crate::problems::{check, gradient, hessian, network_probabilities, start, value};
     #[pymodule_export]
     use crate::solvers::solve;
+    #[pymodule_export]
+    use crate::threads::{set_thread_limit, thread_count, thread_limit};
+
+    /// Does under the GIL what would be unsafe beside another thread's `setenv` or `fork`.
+    #[pymodule_init]
+    fn prepare(module: &Bound<PyModule>) -> PyResult<()> {
+        scors_rs::host::embed();
+        // A panic's message goes into an exception. The usual hook, which only this extension
+        // uses, would read the environment, so it stays only for those who ask for a backtrace.
+        if std::env::var_os("RUST_BACKTRACE").is_none_or(|wanted| wanted == "0") {
+            std::panic::set_hook(Box::new(|_| {}));
+        }
+        // rust-numpy sets itself up at the first borrow.
+        PyArray1::from_slice(module.py(), &[0.0]).extract::<Vector>().map(drop)
+    }
 
     #[pyfunction]
     fn simd_path() -> &'static str {

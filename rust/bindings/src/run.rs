@@ -1,12 +1,17 @@
 //! Running the crate without the GIL, and turning its errors into exceptions.
 
-use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyValueError};
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use scors_rs::{Control, Error, Progress, Warning};
 
-/// The threads, a progress callback, and the names of the columns; each may be `None`.
+use crate::threads::thread_count;
+
+/// `n_jobs`, a progress callback, and the names of the columns; each may be `None`.
 #[derive(Default, FromPyObject)]
-pub struct Run(Option<usize>, Option<Py<PyAny>>, Option<Py<PyAny>>);
+pub struct Run(Option<isize>, Option<Py<PyAny>>, Option<Py<PyAny>>);
 
 pub fn external(error: PyErr) -> Error {
     Error::External(Box::new(error))
@@ -25,6 +30,17 @@ pub fn raise(error: Error) -> PyErr {
     }
 }
 
+/// Arrays are read in place, so another thread can spoil one after it has been checked. A bounds
+/// check then panics.
+fn failed_check(panic: Box<dyn Any + Send>) -> PyErr {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    PyRuntimeError::new_err(format!(
+        "an internal check failed ({}). If another thread changed X, y or another array during \
+         this call, pass a copy; otherwise this is a bug in scors-rs",
+        text.or(panic.downcast_ref().copied()).unwrap_or_default()
+    ))
+}
+
 impl Run {
     /// Runs `work` with the GIL released. Ctrl-C and the progress callback get their turns.
     pub fn detached<T: Send>(
@@ -41,10 +57,9 @@ impl Run {
             };
             Python::try_attach(watch).ok_or(Error::Interrupted)?.map_err(external)
         };
-        let outcome = py.detach(|| {
-            work(&self.0.map_or_else(Control::default, Control::new).observer(&observer))
-        });
-        outcome.map_err(|error| match error {
+        let threads = thread_count(py, self.0);
+        let run = AssertUnwindSafe(|| work(&Control::new(threads).observer(&observer)));
+        py.detach(|| catch_unwind(run)).map_err(failed_check)?.map_err(|error| match error {
             Error::NotFinite { argument: "X" | "points", column: Some(j), .. } => {
                 let named = format!("column {}", self.name(py, j));
                 PyValueError::new_err(error.to_string().replace(&format!("column {j}"), &named))

@@ -1,10 +1,9 @@
 //! How a run uses the machine: its threads, and who may watch or stop it.
 
 use std::cell::Cell;
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use crate::Result;
+use crate::{Result, host};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_THREADS: usize = 256;
@@ -33,14 +32,7 @@ pub struct Control<'a> {
 impl Default for Control<'_> {
     /// Every core, but no more than `OMP_NUM_THREADS`, and no observer.
     fn default() -> Self {
-        static CORES: OnceLock<usize> = OnceLock::new();
-        let cores =
-            *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from));
-        let limit = std::env::var("OMP_NUM_THREADS")
-            .ok()
-            .and_then(|text| text.split(',').next()?.trim().parse().ok())
-            .filter(|&limit: &usize| limit > 0);
-        Self::new(limit.map_or(cores, |limit| limit.min(cores)))
+        Self::new(if host::is_embedded() { 1 } else { host::cores_within("OMP_NUM_THREADS") })
     }
 }
 

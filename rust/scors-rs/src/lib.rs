@@ -6,6 +6,8 @@ mod control;
 mod data;
 mod error;
 mod fitting;
+#[doc(hidden)]
+pub mod host;
 mod inference;
 mod kernels;
 mod linalg;

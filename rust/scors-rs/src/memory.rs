@@ -26,7 +26,7 @@ pub(crate) fn ensure_room(what: &'static str, count: f64, remedy: &'static str) 
 }
 
 /// The machine's memory in bytes, or its container's limit.
-fn installed() -> f64 {
+pub(crate) fn installed() -> f64 {
     static BYTES: OnceLock<f64> = OnceLock::new();
     *BYTES.get_or_init(|| {
         let mut system = sysinfo::System::new();

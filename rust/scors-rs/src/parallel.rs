@@ -1,8 +1,9 @@
 //! Fixed tasks on threads, combined in a fixed order, so the thread count never changes a result.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use rayon::{ThreadPool, Yield};
@@ -20,7 +21,7 @@ pub(crate) fn for_each_ordered<T: Send>(
     mut combine: impl FnMut(T) + Send,
 ) -> Result<()> {
     let helpers = control.threads().min(count).saturating_sub(1);
-    let Some(pool) = (helpers > 0).then(|| pool(control.threads() - 1)).flatten() else {
+    let Some(pool) = (helpers > 0).then(|| Pool::take(control.threads() - 1)).flatten() else {
         return control.nested(1, |inner| {
             (0..count).try_for_each(|task| {
                 inner.poll()?;
@@ -37,6 +38,7 @@ pub(crate) fn for_each_ordered<T: Send>(
         stop.store(true, SeqCst);
     };
     let take_tasks = |inner: &Control| {
+        let _busy = Busy::enter(&busy, &stop);
         while !stop.load(SeqCst) {
             let task = next.fetch_add(1, SeqCst);
             if task >= count {
@@ -58,12 +60,9 @@ pub(crate) fn for_each_ordered<T: Send>(
     };
     let stopped = |_| if stop.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) };
 
-    pool.threads.in_place_scope(|scope| {
+    pool.threads().in_place_scope(|scope| {
         for _ in 0..helpers {
-            scope.spawn(|_| {
-                let _busy = Busy::enter(&busy);
-                take_tasks(&Control::new(1).observer(&stopped));
-            });
+            scope.spawn(|_| take_tasks(&Control::new(1).observer(&stopped)));
         }
         let either = |progress| stopped(progress).and_then(|()| control.poll());
         take_tasks(&Control::new(1).observer(&either));
@@ -80,68 +79,90 @@ pub(crate) fn for_each_ordered<T: Send>(
             }
         }
     });
-    pool.linger(helpers);
+    pool.put_back(helpers);
     failure.into_inner().unwrap_or_else(PoisonError::into_inner).map_or(Ok(()), Err)
 }
 
-/// Counts a thread as busy until it is dropped, even by a panic in the caller's objective.
-struct Busy<'a>(&'a AtomicUsize);
+/// Counts a thread as busy until it is dropped. If that is by a panic, it stops the others.
+struct Busy<'a>(&'a AtomicUsize, &'a AtomicBool);
 
 impl<'a> Busy<'a> {
-    fn enter(count: &'a AtomicUsize) -> Self {
+    fn enter(count: &'a AtomicUsize, stop: &'a AtomicBool) -> Self {
         count.fetch_add(1, SeqCst);
-        Self(count)
+        Self(count, stop)
     }
 }
 
 impl Drop for Busy<'_> {
     fn drop(&mut self) {
+        self.1.fetch_or(std::thread::panicking(), SeqCst);
         self.0.fetch_sub(1, SeqCst);
     }
 }
 
+thread_local! {
+    /// Each caller has a pool of its own, so that no run waits for another, and there is no lock
+    /// for a forked child to inherit. It ends with the caller's thread.
+    static IDLE: Cell<Option<Pool>> = const { Cell::new(None) };
+}
+
 struct Pool {
-    threads: ThreadPool,
-    lingering: AtomicUsize,
+    /// `None` only once it is dropped.
+    threads: Option<ThreadPool>,
+    process: u32,
+    lingering: Arc<AtomicUsize>,
 }
 
 impl Pool {
-    /// Keeps `count` threads awake for a moment. Passes come in quick succession, and waking a
+    /// Rust's default. If none is given, starting a thread reads the environment.
+    const STACK_BYTES: usize = 2 << 20;
+    /// How long threads stay awake after a pass. Passes come in quick succession, and waking a
     /// thread can take as long as a small one does.
-    fn linger(&'static self, count: usize) {
-        const PATIENCE: Duration = Duration::from_micros(500);
-        for _ in self.lingering.fetch_max(count, SeqCst)..count {
-            self.threads.spawn(|| {
+    const PATIENCE: Duration = Duration::from_micros(500);
+
+    /// A pool of `size` idle threads, or `None` if the system will not give them.
+    fn take(size: usize) -> Option<Self> {
+        let process = std::process::id();
+        let suits =
+            |pool: &Self| pool.process == process && pool.threads().current_num_threads() == size;
+        IDLE.try_with(Cell::take).ok()?.filter(suits).or_else(|| {
+            let builder =
+                rayon::ThreadPoolBuilder::new().num_threads(size).stack_size(Self::STACK_BYTES);
+            let threads = builder.thread_name(|i| format!("scors-rs-{i}")).build().ok()?;
+            Some(Self { threads: Some(threads), process, lingering: Arc::default() })
+        })
+    }
+
+    fn threads(&self) -> &ThreadPool {
+        self.threads.as_ref().expect("the pool has not been dropped")
+    }
+
+    /// Keeps the pool for the next pass, with `awake` threads awake for a moment.
+    fn put_back(self, awake: usize) {
+        for _ in self.lingering.fetch_max(awake, SeqCst)..awake {
+            let lingering = Arc::clone(&self.lingering);
+            self.threads().spawn(move || {
                 let mut since = Instant::now();
-                while since.elapsed() < PATIENCE {
+                while since.elapsed() < Self::PATIENCE {
                     match rayon::yield_now() {
                         Some(Yield::Executed) => since = Instant::now(),
                         _ => std::thread::yield_now(),
                     }
                 }
-                self.lingering.fetch_sub(1, SeqCst);
+                lingering.fetch_sub(1, SeqCst);
             });
         }
+        IDLE.set(Some(self));
     }
 }
 
-/// A pool of `size` threads, or `None` if the system will not give them.
-///
-/// A forked child inherits the pools without their threads, so they are keyed by process. It may
-/// inherit the lock held as well, so the wait for that is bounded.
-fn pool(size: usize) -> Option<&'static Pool> {
-    static POOLS: Mutex<BTreeMap<(u32, usize), &Pool>> = Mutex::new(BTreeMap::new());
-    let mut pools =
-        (0..100).find_map(|_| POOLS.try_lock().inspect_err(|_| std::thread::yield_now()).ok())?;
-    let key = (std::process::id(), size);
-    if let Some(pool) = pools.get(&key) {
-        return Some(pool);
+impl Drop for Pool {
+    /// A forked child has the pool without its threads. Ending them would need locks they may hold.
+    fn drop(&mut self) {
+        if self.process != std::process::id() {
+            std::mem::forget(self.threads.take());
+        }
     }
-    let builder = rayon::ThreadPoolBuilder::new().num_threads(size);
-    let threads = builder.thread_name(|i| format!("scors-rs-{i}")).build().ok()?;
-    let pool = Box::leak(Box::new(Pool { threads, lingering: AtomicUsize::new(0) }));
-    pools.insert(key, pool);
-    Some(pool)
 }
 
 #[cfg(test)]
@@ -167,5 +188,17 @@ mod tests {
         };
         let outcome = for_each_ordered(4, &Control::new(3).observer(&refuse), endless, |()| ());
         assert!(matches!(outcome, Err(Error::State(_))));
+    }
+
+    #[test]
+    #[should_panic(expected = "mine")]
+    fn a_panic_stops_tasks_that_never_end() {
+        let work = |task, inner: &Control| -> Result<()> {
+            assert!(task == 0, "mine");
+            loop {
+                inner.poll()?;
+            }
+        };
+        for_each_ordered(2, &Control::new(2), work, |()| ()).ok();
     }
 }

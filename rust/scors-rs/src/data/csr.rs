@@ -1,4 +1,7 @@
 //! Reading compressed sparse rows into tiles, which puts them in canonical form.
+//!
+//! The arrays may be lent by Python, where another thread can change them after any check. So a
+//! check here makes an error clear, but no access to memory may rely on it.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -14,6 +17,7 @@ pub(super) struct Csr<'a, I, T> {
     indptr: &'a [I],
     indices: &'a [I],
     values: &'a [T],
+    stored: usize,
     canonical: OnceLock<bool>,
 }
 
@@ -37,11 +41,11 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
                 values.len()
             )));
         }
-        Ok(Self { columns, indptr, indices, values, canonical: OnceLock::new() })
+        Ok(Self { columns, indptr, indices, values, stored, canonical: OnceLock::new() })
     }
 
     pub(super) fn non_zeros(&self) -> usize {
-        self.indptr[self.indptr.len() - 1].position()
+        self.stored
     }
 
     #[inline(always)]
@@ -131,8 +135,15 @@ impl<I: CsrIndex, T: Real> Storage for Csr<'_, I, T> {
             let sorted = indices.iter().zip(indices.iter().skip(1));
             let sorted = sorted.fold(true, |all, (a, b)| all & (a.position() < b.position()));
             if plain && sorted && indices.last().is_none_or(|j| j.position() < self.columns) {
-                let shifted = indices.iter().map(|j| (j.position() + first) as u32);
+                // A stream keeps its copy, so the copy itself must be in range.
+                let mut in_range = true;
+                let shifted = indices.iter().map(|j| {
+                    let j = j.position();
+                    in_range &= j < self.columns;
+                    j.wrapping_add(first) as u32
+                });
                 tile.append_sparse(shifted, values.iter().map(|&x| x.into()));
+                ensure!(in_range, "X", "changed at row {i} while it was read; pass a copy");
             } else {
                 self.load_any(i, frame, tile)?;
             }

@@ -93,17 +93,24 @@ pub(crate) fn rank_one<S: Simd>(
     (side, pitch): (usize, usize),
 ) {
     let values = &values[..indices.len()];
-    let largest = indices.iter().fold(0, |most, &j| most.max(j)) as usize;
-    assert!(largest < side && side <= pitch && (side - 1) * pitch + side <= matrix.len());
+    assert!(0 < side && side <= pitch && (side - 1) * pitch + side <= matrix.len());
+    // The indices may be lent by Python, where another thread can change them. So each is checked
+    // where it is used, and a volatile read keeps the compiler from loading it again in between.
+    let checked = |j: &u32| {
+        // SAFETY: a reference is valid to read.
+        let j = unsafe { std::ptr::read_volatile(j) } as usize;
+        assert!(j < side, "a column index is out of range");
+        j
+    };
     let cells = matrix.as_mut_ptr();
     // Four rows of the matrix at a time share their loads, and one unpredictable loop exit.
     let whole = indices.len() - indices.len() % 4;
     for a in (0..whole).step_by(4) {
-        let rows = [0, 1, 2, 3].map(|r| (indices[a + r] as usize * pitch, weight * values[a + r]));
-        for (&j, &x) in indices[a..].iter().zip(&values[a..]) {
+        let rows = [0, 1, 2, 3].map(|r| (checked(&indices[a + r]) * pitch, weight * values[a + r]));
+        for (j, &x) in indices[a..].iter().map(checked).zip(&values[a..]) {
             for (start, scale) in rows {
-                // SAFETY: the assertion keeps every pair of indices within the matrix.
-                let cell = unsafe { &mut *cells.add(start + j as usize) };
+                // SAFETY: the assertions keep every pair of indices within the matrix.
+                let cell = unsafe { &mut *cells.add(start + j) };
                 *cell = fma(simd, scale, x, *cell);
             }
         }
