@@ -3,7 +3,8 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use crate::{Result, host};
+use crate::error::Result;
+use crate::host;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_THREADS: usize = 256;

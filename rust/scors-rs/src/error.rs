@@ -102,7 +102,7 @@ macro_rules! ensure {
     ($condition:expr, $argument:expr, $($reason:tt)+) => {
         let holds: bool = $condition;
         if !holds {
-            return Err($crate::Error::invalid($argument, format!($($reason)+)));
+            return Err($crate::error::Error::invalid($argument, format!($($reason)+)));
         }
     };
 }

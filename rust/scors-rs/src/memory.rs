@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Requests below this many bytes are not worth a check.
 const SMALL: f64 = 32e6;

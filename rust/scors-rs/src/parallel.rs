@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use rayon::{ThreadPool, Yield};
 
-use crate::{Control, Error, Result};
+use crate::control::Control;
+use crate::error::{Error, Result};
 
 /// Runs `work` for each task in `0..count`, and hands the results to `combine` in task order.
 ///

@@ -23,6 +23,16 @@ pub enum Warning {
         /// The columns of `X` involved, counted from zero.
         columns: Vec<usize>,
     },
+    /// Some columns are so nearly collinear that their coefficients hang on `X`'s last digits.
+    IllConditioned {
+        /// The columns of `X` involved, counted from zero.
+        columns: Vec<usize>,
+    },
+    /// Some coefficients rest on rows that are fitted exactly, so they have no robust error.
+    NoResidual {
+        /// The columns of `X` involved, counted from zero.
+        columns: Vec<usize>,
+    },
     /// The order of a stream's rows has moved its estimate away from the exact fit.
     Order,
     /// There are no more rows than parameters, so the noise cannot be estimated.
@@ -32,6 +42,14 @@ pub enum Warning {
 impl Warning {
     /// The text, with `name` applied to each column's index.
     pub fn describe(&self, name: impl Fn(usize) -> String) -> String {
+        const SHOWN: usize = 10;
+        let list = |columns: &[usize]| {
+            let mut names: Vec<_> = columns.iter().take(SHOWN).map(|&j| name(j)).collect();
+            if columns.len() > SHOWN {
+                names.push(format!("and {} more", columns.len() - SHOWN));
+            }
+            names.join(", ")
+        };
         match self {
             Self::Diverged { iteration } => format!(
                 "the run diverged by iteration {iteration} and was stopped; use a smaller step \
@@ -46,20 +64,26 @@ impl Warning {
                  the size of those coefficients is arbitrary; add a penalty (alpha or l2), or \
                  merge rare levels"
                 .into(),
-            Self::Collinear { columns } => {
-                const SHOWN: usize = 10;
-                let mut names: Vec<_> = columns.iter().take(SHOWN).map(|&j| name(j)).collect();
-                if columns.len() > SHOWN {
-                    names.push(format!("and {} more", columns.len() - SHOWN));
-                }
-                format!(
-                    "X is rank-deficient or too ill-conditioned: columns [{}] are constant, \
-                     duplicated or collinear, or there are fewer rows than columns, so their \
-                     coefficients are not identified and one of the best fits is returned; drop \
-                     redundant columns or add a penalty (alpha or l2)",
-                    names.join(", ")
-                )
-            }
+            Self::Collinear { columns } => format!(
+                "X is rank-deficient or too ill-conditioned: columns [{}] are constant, \
+                 duplicated or collinear, or there are fewer rows than columns, so their \
+                 coefficients are not identified and one of the best fits is returned; drop \
+                 redundant columns or add a penalty (alpha or l2)",
+                list(columns)
+            ),
+            Self::IllConditioned { columns } => format!(
+                "X is ill-conditioned: columns [{}] are collinear to about one part in a million. \
+                 The fit is the optimum for the values given, but their coefficients hang on the \
+                 last digits of those; centre a variable before taking its powers, drop redundant \
+                 columns or add a penalty (alpha or l2)",
+                list(columns)
+            ),
+            Self::NoResidual { columns } => format!(
+                "the coefficients of columns [{}] rest on rows that are fitted exactly, such as a \
+                 level with one row, so their robust errors cannot be estimated and are given as \
+                 infinite; merge rare levels, or use the model covariance",
+                list(columns)
+            ),
             Self::Order => "the one-pass estimate is far from the exact fit, which happens when \
                  the order of the rows is not random (sorted by label, or drifting) or an extreme \
                  value comes late; shuffle the rows, or use fit or fit_batches"

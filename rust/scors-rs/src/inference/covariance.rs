@@ -1,12 +1,23 @@
 //! The covariance of a fitted linear model.
+//!
+//! With H the Hessian plus the ridge, and Z such that ZᵀHZ = I, the model's covariance is the
+//! dispersion times ZZᵀ, and the sandwich is Z (ZᵀQZ) Zᵀ.
 
-use faer::Mat;
+use faer::{Mat, MatRef};
+use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 
-use crate::fitting::{add_gauge, centre_classes};
-use crate::linalg::{Factor, Symmetric, product};
-use crate::objectives::glm::{Design, Moment, Query, Summary, Totals};
-use crate::{Control, Error, Family, Fit, Result, Warning};
+use crate::error::{Error, Result};
+use crate::kernels::vector::inner;
+use crate::linalg::{Factor, Root, Symmetric, product};
+use crate::model::{Family, LinearModel, Moment, Query, Summary, Totals};
+use crate::warning::Warning;
+
+/// A direction has no residuals if their squares are below this share of the mean over all
+/// directions. The limit rises to the second number if the fit is that far from its optimum.
+const NO_RESIDUAL: (f64, f64) = (1e-12, 1e-3);
+/// A coefficient rests on such directions if they hold this share of its variance under the model.
+const RESTING_SHARE: f64 = 0.01;
 
 /// Which covariance to estimate. H is the summed Hessian plus the ridge, and weights count as
 /// repeated rows.
@@ -23,156 +34,206 @@ pub enum Covariance {
 impl Covariance {
     /// The matrix that a stream must sum beside its Hessian.
     pub(crate) fn second_matrix(self, family: Family) -> Option<Moment> {
+        let facts = family.facts();
         match self {
-            Self::Model => family.has_random_curvature().then_some(Moment::Information),
+            Self::Model => {
+                (!facts.is_canonical && facts.kink.is_none()).then_some(Moment::Information)
+            }
             Self::Robust => Some(Moment::Score),
         }
     }
+
+    /// The pass at `theta` whose answer makes the [`Moments`].
+    pub(crate) fn query(self, family: Family, theta: &[f64]) -> Query {
+        let moments = match self {
+            Self::Model => vec![Moment::Information],
+            Self::Robust => vec![Moment::Hessian, Moment::Score],
+        };
+        Query { moments, pearson: family.facts().has_dispersion, ..Query::at(theta) }
+    }
 }
 
-/// The sums behind a covariance, in working coordinates.
-pub(crate) struct Moments {
-    bread: Symmetric,
-    meat: Option<Symmetric>,
-    pub weight: f64,
-    pub pearson: f64,
+/// The width of residuals over which a kink's curvature is averaged, given their median size. With
+/// a narrow threshold, the few rows inside it are there because the fit has put them there. The
+/// rate is Hall and Sheather's for a quantile's density, with rows counted for each parameter.
+pub(crate) fn curvature_window(median_residual: f64, parameters: usize, rows: f64) -> f64 {
+    median_residual * (2.0 * (parameters as f64 / rows).cbrt()).min(1.5)
+}
+
+/// The sums behind a covariance, in standardised coordinates: the bread, then any meat.
+pub(crate) struct Moments(pub Summary);
+
+/// A covariance in raw coordinates.
+pub(crate) struct Errors {
+    pub covariance: Array2<f64>,
+    pub dispersion: f64,
+    pub warnings: Vec<Warning>,
 }
 
 impl Moments {
-    /// From one pass at `theta`.
-    pub(crate) fn measure(
-        kind: Covariance,
-        design: &Design,
-        theta: &[f64],
-        source: impl FnOnce(&Query, &Control) -> Result<Summary>,
-        control: &Control,
-    ) -> Result<Self> {
-        let moments = match kind {
-            Covariance::Model => vec![Moment::Information],
-            Covariance::Robust => vec![Moment::Hessian, Moment::Score],
-        };
-        let query = Query { moments, pearson: design.family.has_dispersion(), ..Query::at(theta) };
-        let Summary { moments, totals, .. } = source(&query, control)?;
-        let mut moments = moments.into_iter();
-        let bread = moments.next().unwrap_or_default();
-        Ok(Self { bread, meat: moments.next(), weight: totals.weight, pearson: totals.pearson })
-    }
-
     /// From a stream's Hessian and its [`Covariance::second_matrix`].
     pub(crate) fn streamed(
         kind: Covariance,
         family: Family,
-        hessian: Symmetric,
-        second: Option<Symmetric>,
-        totals: &Totals,
+        (hessian, second): (Symmetric, Option<Symmetric>),
+        gradient: Vec<f64>,
+        mut totals: Totals,
     ) -> Self {
-        let (bread, meat) = match kind {
-            Covariance::Model => (second.unwrap_or(hessian), None),
-            Covariance::Robust => (hessian, second),
-        };
-        let pearson = if family == Family::Gaussian {
-            2.0 * totals.deviance.max(0.0)
-        } else {
-            totals.pearson
-        };
-        Self { bread, meat, weight: totals.weight, pearson }
+        let mut moments: Vec<_> = [hessian].into_iter().chain(second).collect();
+        if kind == Covariance::Model {
+            moments.drain(..moments.len() - 1);
+        }
+        if family.facts().is_quadratic {
+            totals.pearson = 2.0 * totals.deviance.max(0.0);
+        } else if family.facts().kink.is_some() {
+            totals.pearson = totals.score_squares * totals.weight / totals.weight_squares;
+            if kind == Covariance::Model {
+                let hessian = std::mem::replace(&mut moments[0], Symmetric::zeros(gradient.len()));
+                moments[0].add(totals.weight / totals.curvature, &hessian);
+            }
+        }
+        Self(Summary {
+            moments,
+            gradient,
+            totals,
+            windowed_curvature: totals.curvature,
+            ..Summary::default()
+        })
     }
 
-    pub(crate) fn into_second_matrix(self, family: Family) -> Option<Symmetric> {
-        self.meat.or(family.has_random_curvature().then_some(self.bread))
-    }
-
-    /// Gives `fit` its covariance and dispersion. `runaway` are parameters under separation.
-    pub(crate) fn fill(
+    /// The covariance at `theta`, with these parameters `separated`.
+    pub(crate) fn errors(
         &self,
-        design: &Design,
+        model: &LinearModel,
+        theta: &[f64],
         ridge: &[f64],
-        runaway: &[usize],
-        fit: &mut Fit,
-    ) -> Result<()> {
-        if !self.bread.is_finite() || self.meat.as_ref().is_some_and(|meat| !meat.is_finite()) {
+        separated: &[usize],
+    ) -> Result<Errors> {
+        let (Summary { moments, roots, totals, .. }, facts) = (&self.0, model.family.facts());
+        if moments.is_empty() || !moments.iter().all(Symmetric::is_finite) {
             return Err(Error::overflow());
         }
-        let mut hessian = self.bread.clone();
-        hessian.add_diagonal(ridge);
-        let factor = Factor::new(&add_gauge(design, hessian));
-        let freedom = self.weight - factor.rank() as f64;
-        let saturated = design.family.has_dispersion() && freedom <= 0.0;
-        let dispersion = match design.family.has_dispersion() {
-            true if saturated => f64::INFINITY,
-            true => self.pearson / freedom,
-            false => 1.0,
-        };
-
-        // Columns of the inverse become raw parameters; doing so on both sides maps a covariance.
-        let to_raw = |mut matrix: Mat<f64>| {
-            for k in 0..matrix.ncols() {
-                let column = matrix.col_as_slice_mut(k);
-                centre_classes(design, column, design.frame.width());
-                design.frame.to_raw(column);
+        let factor = model.factorise(&moments[0], roots.first(), ridge);
+        let freedom = totals.weight - factor.rank() as f64;
+        let is_saturated = freedom <= 0.0 && (facts.has_dispersion || moments.len() > 1);
+        let dispersion = match (facts.has_dispersion, facts.kink) {
+            (false, _) => 1.0,
+            _ if is_saturated => f64::INFINITY,
+            (true, None) => totals.pearson / freedom,
+            // Huber's: the mean squared score over the squared mean curvature.
+            (true, Some(_)) => {
+                totals.pearson / freedom * (totals.weight / self.0.windowed_curvature).powi(2)
             }
-            matrix
-        };
-        let half = to_raw(factor.inverse());
-        let (covariance, scale) = match &self.meat {
-            Some(meat) => (
-                product(product(half.as_ref(), meat.to_mat().as_ref()).as_ref(), half.transpose()),
-                1.0,
-            ),
-            None => (to_raw(half.transpose().to_owned()), dispersion),
         };
 
+        let whitening = factor.whitening();
+        let mut raw = whitening.clone();
+        for k in 0..raw.ncols() {
+            model.centre_classes(raw.col_as_slice_mut(k), model.width());
+            model.standardisation.to_raw(raw.col_as_slice_mut(k));
+        }
         let undetermined = factor.undetermined();
-        let mut unknown = unidentified(design, &factor, &undetermined, runaway);
+        let (mut unknown, mut resting) =
+            (unidentified(model, &factor, &undetermined, separated), Vec::new());
+        let covariance = match moments.get(1) {
+            None => product(raw.as_ref(), raw.transpose()) * dispersion,
+            Some(meat) => {
+                let meat = whitened(meat, roots.get(1), whitening.as_ref());
+                let gradient: Vec<f64> =
+                    (0..theta.len()).map(|j| self.0.gradient[j] + ridge[j] * theta[j]).collect();
+                let gap = inner(&gradient, &factor.solve(&gradient));
+                resting =
+                    resting_on_exact_rows(&meat, whitening.as_ref(), raw.as_ref(), ridge, gap)?;
+                product(product(raw.as_ref(), meat.as_ref()).as_ref(), raw.transpose())
+            }
+        };
+        resting.retain(|&j| !unknown[j] && !is_saturated);
+        resting.iter().for_each(|&j| unknown[j] = true);
         for (j, unknown) in unknown.iter_mut().enumerate() {
-            *unknown |= saturated || !(scale * covariance[(j, j)]).is_finite();
+            *unknown |= is_saturated || !covariance[(j, j)].is_finite();
         }
         let entry = |(i, j): (usize, usize)| match (unknown[i] || unknown[j], i == j) {
             (true, true) => f64::INFINITY,
             (true, false) => 0.0,
-            (false, true) => scale * covariance[(i, i)].max(0.0),
-            (false, false) => scale * covariance[(i.max(j), i.min(j))],
+            (false, true) => covariance[(i, i)].max(0.0),
+            (false, false) => covariance[(i.max(j), i.min(j))],
         };
-        fit.covariance = Some(ndarray::Array2::from_shape_fn(covariance.shape(), entry));
-        fit.dispersion = Some(dispersion);
-
-        let explained = fit
-            .warnings
-            .iter()
-            .any(|w| matches!(w, Warning::Collinear { .. } | Warning::Separated));
-        if !explained {
-            fit.warnings.extend(
-                design
-                    .frame
-                    .columns_of(&undetermined)
-                    .map(|columns| Warning::Collinear { columns }),
-            );
-        }
-        fit.warnings.extend(saturated.then_some(Warning::NoResidualFreedom));
-        Ok(())
+        let columns = |parameters: &[usize]| model.standardisation.columns_of(parameters);
+        let warnings = [
+            columns(&undetermined).map(|columns| Warning::Collinear { columns }),
+            (!resting.is_empty())
+                .then(|| Warning::NoResidual { columns: columns(&resting).unwrap_or_default() }),
+            is_saturated.then_some(Warning::NoResidualFreedom),
+        ];
+        let (covariance, warnings) =
+            (Array2::from_shape_fn(covariance.shape(), entry), warnings.into_iter().flatten());
+        Ok(Errors { covariance, dispersion, warnings: warnings.collect() })
     }
+}
+
+/// ZᵀQZ, from Q's QR factor if there is one.
+fn whitened(meat: &Symmetric, root: Option<&Root>, whitening: MatRef<f64>) -> Mat<f64> {
+    let Some(root) = root else {
+        return product(whitening.transpose(), product(meat.to_mat().as_ref(), whitening).as_ref());
+    };
+    let rows = product(root.rows(), whitening);
+    product(rows.transpose(), rows.as_ref())
+}
+
+/// The parameters that depend on a direction in which no row has a residual, as a row of leverage
+/// one gives. The sandwich would call that direction certain. `gap` is gᵀH⁻¹g at the estimate.
+fn resting_on_exact_rows(
+    meat: &Mat<f64>,
+    whitening: MatRef<f64>,
+    raw: MatRef<f64>,
+    ridge: &[f64],
+    gap: f64,
+) -> Result<Vec<usize>> {
+    let rank = meat.nrows();
+    let mean = meat.diagonal().column_vector().sum() / rank as f64;
+    if !mean.is_normal() {
+        return Ok(Vec::new());
+    }
+    let limit = (4.0 * gap / mean).max(NO_RESIDUAL.0).min(NO_RESIDUAL.1);
+    // A direction that the ridge holds needs no residuals.
+    let held = Mat::from_fn(ridge.len(), rank, |j, k| ridge[j].sqrt() * whitening[(j, k)]);
+    let held = if ridge.iter().any(|&l2| l2 > 0.0) {
+        product(held.transpose(), held.as_ref())
+    } else {
+        Mat::zeros(rank, rank)
+    };
+    let excess = Symmetric::from_fn(rank, |a, b| {
+        meat[(a, b)] / mean + held[(a, b)] - limit * f64::from(a == b)
+    });
+    if excess.is_positive_definite() {
+        return Ok(Vec::new());
+    }
+    let (values, vectors) = excess.eigen()?;
+    let exact = product(raw, vectors.get(.., ..values.partition_point(|&value| value < 0.0)));
+    let rests =
+        |&j: &usize| exact.row(j).squared_norm_l2() > RESTING_SHARE * raw.row(j).squared_norm_l2();
+    Ok((0..raw.nrows()).filter(rests).collect())
 }
 
 /// The raw parameters that the data do not fix.
 fn unidentified(
-    design: &Design,
+    model: &LinearModel,
     factor: &Factor,
     undetermined: &[usize],
-    runaway: &[usize],
+    separated: &[usize],
 ) -> Vec<bool> {
-    let (frame, width) = (&design.frame, design.frame.width());
-    let mut unknown = vec![false; design.dim()];
-    undetermined.iter().chain(runaway).for_each(|&j| unknown[j] = true);
-    // A raw intercept is the working one less the centres' share.
-    for first in (0..unknown.len()).step_by(width).filter(|_| frame.intercept) {
+    let (columns, mut unknown) = (&model.standardisation, vec![false; model.dim()]);
+    undetermined.iter().chain(separated).for_each(|&j| unknown[j] = true);
+    // A raw intercept is the standardised one less the centres' share.
+    for first in (0..unknown.len()).step_by(model.width()).filter(|_| columns.intercept) {
         let mut functional = vec![0.0; unknown.len()];
         functional[first] = 1.0;
-        for &j in &frame.centred {
-            let (centre, factor) = frame.map(j as usize);
+        for &j in &columns.centred {
+            let (centre, factor) = columns.map(j as usize);
             functional[first + 1 + j as usize] = -centre * factor;
         }
         unknown[first] =
-            !factor.determines(&functional) || runaway.iter().any(|&j| functional[j] != 0.0);
+            !factor.determines(&functional) || separated.iter().any(|&j| functional[j] != 0.0);
     }
     unknown
 }

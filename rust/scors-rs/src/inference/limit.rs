@@ -5,14 +5,15 @@ use std::f64::consts::E;
 use faer::Mat;
 use ndarray::{Array1, Array2, ArrayView1};
 
-use crate::data::Row;
-use crate::error::ensure;
+use crate::control::Control;
+use crate::design::{GramSum, Row};
+use crate::error::{Error, Result, ensure};
 use crate::kernels::{Aligned, dispatch};
 use crate::linalg::{Symmetric, moved, product, to_array};
 use crate::memory::ensure_room;
-use crate::objectives::glm::OuterSum;
-use crate::objectives::{Regulariser, Structure, parameters};
-use crate::{Control, Direction, Error, FiniteSum, PowerStep, Result};
+use crate::methods::stochastic::PowerStep;
+use crate::model::{FiniteSum, Regulariser, Structure, parameters};
+use crate::sampling::Direction;
 
 /// With its diagonal scaled to one, a Hessian is singular to rounding beyond this condition number.
 const SINGULAR_CONDITION: f64 = 1e13;
@@ -39,14 +40,14 @@ pub struct LimitTheory {
 impl LimitTheory {
     /// Measures the Hessian H and Q = (1/N) Σ ∇fₖ ∇fₖᵀ at `x`, which should be the optimum.
     pub fn new(problem: &dyn FiniteSum, x: ArrayView1<f64>, control: &Control) -> Result<Self> {
-        crate::solvers::first_iterate(problem, None, 0)?;
+        crate::optim::first_iterate(problem, None, 0)?;
         if problem.penalty().l1 > 0.0 {
             let what = "an L1 penalty, since the theorem needs a smooth objective";
             return Err(Error::unsupported("the limit covariance", what, "set l1 to 0"));
         }
         let (x, penalty) = (parameters(problem, "x", x)?, Regulariser::of(problem));
         ensure_room("the covariance", 10.0 * (x.len() as f64).powi(2), "use fewer parameters")?;
-        let (mut sum, mut gradient) = (OuterSum::new(x.len(), 1), Aligned::zeros(x.len()));
+        let (mut sum, mut gradient) = (GramSum::new(x.len(), 1), Aligned::zeros(x.len()));
         for k in 0..problem.n_samples() {
             problem.term_gradient(&x, k, &mut gradient[..x.len()])?;
             penalty.add_ridge_gradient(&x, &mut gradient);

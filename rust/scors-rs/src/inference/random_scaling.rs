@@ -2,8 +2,7 @@
 
 use std::f64::consts::FRAC_PI_2;
 
-use crate::Result;
-use crate::error::ensure;
+use crate::error::{Result, ensure};
 
 /// P(|T| > c) = (2/π) ∫ √(u / sinh u) dφ over (0, π/2), with u = c / sin φ.
 fn tail(c: f64) -> f64 {

@@ -126,7 +126,7 @@ impl<'a> Panel<'a> {
 ///
 /// Every product is summed in the same order, so it does not depend on its place in the tile.
 #[inline(always)]
-pub(crate) fn margins<S: Simd>(
+pub(crate) fn multiply<S: Simd>(
     simd: S,
     rows: Panel,
     vectors: &[f64],
@@ -140,22 +140,22 @@ pub(crate) fn margins<S: Simd>(
             Panel::new(&vectors[k * rows.stride..], bias.len() - k, rows.stride, rows.stride);
         let (bias, out, ahead) = (&bias[k..], &mut out[k * n..], &mut local);
         if bias.len() >= 4 {
-            let done = margin_blocks::<S, 4, 2>(simd, rows, 0, vectors, bias, out, ahead);
-            margin_blocks::<S, 4, 1>(simd, rows, done, vectors, bias, out, ahead);
+            let done = product_blocks::<S, 4, 2>(simd, rows, 0, vectors, bias, out, ahead);
+            product_blocks::<S, 4, 1>(simd, rows, done, vectors, bias, out, ahead);
             k += 4;
         } else {
-            let done = margin_blocks::<S, 1, 4>(simd, rows, 0, vectors, bias, out, ahead);
-            margin_blocks::<S, 1, 1>(simd, rows, done, vectors, bias, out, ahead);
+            let done = product_blocks::<S, 1, 4>(simd, rows, 0, vectors, bias, out, ahead);
+            product_blocks::<S, 1, 1>(simd, rows, done, vectors, bias, out, ahead);
             k += 1;
         }
     }
     *ahead = local;
 }
 
-/// [`margins`] for the first `K` vectors, `R` rows at a time from row `i`. Returns where it stops.
+/// [`multiply`] for the first `K` vectors, `R` rows at a time from row `i`. Returns where it stops.
 #[inline(always)]
 #[allow(clippy::needless_range_loop)] // Constant bounds, so the sums unroll into registers.
-fn margin_blocks<S: Simd, const K: usize, const R: usize>(
+fn product_blocks<S: Simd, const K: usize, const R: usize>(
     simd: S,
     rows: Panel,
     mut i: usize,

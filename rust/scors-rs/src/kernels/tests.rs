@@ -85,21 +85,21 @@ proptest! {
     #[test]
     fn dense_tile_kernels((stride, rows, vectors) in tiles()) {
         let n = rows.len() / stride;
-        let margins: Vec<_> = vectors
+        let products: Vec<_> = vectors
             .chunks(stride)
             .flat_map(|v| rows.chunks(stride).map(|row| plain_dot(row, v) + 0.5))
             .collect();
-        let scales = &margins[..n];
+        let scales = &products[..n];
         let column_sums = |power| -> Vec<f64> {
             let term = |i: usize, j: usize| scales[i] * f64::powi(rows[i * stride + j], power);
             (0..stride).map(|j| (0..n).map(|i| term(i, j)).sum()).collect()
         };
         for path in paths() {
-            let (panel, bias) = (dense::Panel::new(&rows, n, stride, stride), vec![0.5; margins.len() / n]);
+            let (panel, bias) = (dense::Panel::new(&rows, n, stride, stride), vec![0.5; products.len() / n]);
             let ahead = &mut dense::Ahead::of(&rows);
-            let mut out = vec![0.0; margins.len()];
-            dispatch!(path, |simd| dense::margins(simd, panel, &vectors, &bias, &mut out, ahead));
-            assert_close(&out, &margins, 1e-12);
+            let mut out = vec![0.0; products.len()];
+            dispatch!(path, |simd| dense::multiply(simd, panel, &vectors, &bias, &mut out, ahead));
+            assert_close(&out, &products, 1e-12);
 
             let (mut sum, mut squares) = (vec![0.0; stride], vec![0.0; stride]);
             dispatch!(path, |simd| dense::accumulate(simd, panel, scales, &mut sum, ahead));

@@ -7,7 +7,9 @@ use faer::linalg::triangular_solve::{
 };
 use faer::{Mat, MatMut, MatRef, Par};
 
-use super::{Symmetric, product};
+use super::product;
+use super::root::Root;
+use super::symmetric::Symmetric;
 use crate::kernels::dispatch;
 use crate::kernels::vector::{axpy, dot};
 
@@ -15,6 +17,10 @@ use crate::kernels::vector::{axpy, dot};
 const TRUSTED_PIVOT: f64 = 1e-9;
 /// A pivot below this cannot be told from the rounding of a long sum of products.
 const ZERO_PIVOT: f64 = 2e-13;
+/// The same for a QR factor, whose pivots are the square roots and carry twice the digits.
+const ZERO_QR_PIVOT: f64 = 1e-22;
+/// A diagonal entry below this has underflowed, and its reciprocal could overflow.
+pub(crate) const NO_CURVATURE: f64 = 1e-300;
 /// A null vector's entry below this is rounding.
 const ZERO_ENTRY: f64 = 1e-6;
 
@@ -71,11 +77,17 @@ fn substitute(lower: &Mat<f64>, mut rhs: MatMut<f64>, both: bool) {
     }
 }
 
+impl Symmetric {
+    pub(crate) fn is_positive_definite(&self) -> bool {
+        cholesky(&mut self.to_mat())
+    }
+}
+
 impl Factor {
     pub(crate) fn new(matrix: &Symmetric) -> Self {
         let side = matrix.side();
         let order: Vec<_> = (0..side)
-            .filter(|&j| matrix.get(j, j) > 1e-300 && matrix.get(j, j).is_finite())
+            .filter(|&j| matrix.get(j, j) > NO_CURVATURE && matrix.get(j, j).is_finite())
             .map(|j| (j, matrix.get(j, j).sqrt().recip()))
             .collect();
         let n = order.len();
@@ -104,18 +116,65 @@ impl Factor {
         let stack = MemStack::new(&mut scratch);
         let found = cholesky_in_place(matrix.as_mut(), &mut forward, &mut back, par, stack, params)
             .map_or(0, |(info, _)| info.rank);
-        let rank = (0..found).take_while(|&j| matrix[(j, j)].powi(2) > ZERO_PIVOT).count();
+        let order = forward.iter().map(|&at| order[at]).collect();
+        Self::truncated(side, order, matrix.get(.., ..found), ZERO_PIVOT)
+    }
 
-        let lower = matrix.get(..rank, ..rank).to_owned();
-        let null = (rank < n).then(|| {
-            let mut top = matrix.get(rank.., ..rank).transpose().to_owned();
+    /// The factor of AᵀA, by a pivoted QR factorisation of the rows A of `root`.
+    pub(crate) fn from_root(root: Root) -> Self {
+        let rows = root.rows();
+        let lengths = rows.col_iter().map(|column| column.norm_l2()).enumerate();
+        let order: Vec<_> =
+            lengths.filter(|(_, l)| l * l > NO_CURVATURE).map(|(j, l)| (j, l.recip())).collect();
+        let qr = Mat::from_fn(rows.nrows(), order.len(), |i, a| rows[(i, order[a].0)] * order[a].1)
+            .col_piv_qr();
+        let order = qr.P().arrays().0.iter().map(|&at| order[at]).collect();
+        Self::truncated(rows.ncols(), order, qr.thin_R().transpose(), ZERO_QR_PIVOT)
+    }
+
+    /// From the first columns of a pivoted lower factor, up to the first pivot below `zero`.
+    fn truncated(side: usize, order: Vec<(usize, f64)>, columns: MatRef<f64>, zero: f64) -> Self {
+        let rank = (0..columns.ncols()).take_while(|&j| columns[(j, j)].powi(2) > zero).count();
+        let lower = columns.get(..rank, ..rank).to_owned();
+        let null = (rank < order.len()).then(|| {
+            let mut top = columns.get(rank.., ..rank).transpose().to_owned();
             substitute(&lower, top.as_mut(), false);
             let mut gram = product(top.transpose(), top.as_ref());
-            (0..n - rank).for_each(|j| gram[(j, j)] += 1.0);
+            (0..gram.nrows()).for_each(|j| gram[(j, j)] += 1.0);
             cholesky(&mut gram);
             NullSpace { top, lower: gram }
         });
-        Self { side, order: forward.iter().map(|&at| order[at]).collect(), lower, null }
+        Self { side, order, lower, null }
+    }
+
+    /// Whether the normal equations keep enough digits of every pivot that is not zero.
+    pub(crate) fn is_accurate(&self) -> bool {
+        (0..self.rank()).all(|j| self.lower[(j, j)].powi(2) > TRUSTED_PIVOT)
+    }
+
+    /// A mixture of all the null vectors, of about unit length in the scaled coordinates.
+    pub(crate) fn null_vector(&self) -> Option<Vec<f64>> {
+        // Irregular shares, so that no pattern in the columns makes them cancel.
+        let share = |j: usize| (j as f64 + 1.0).sin();
+        let mut scaled = Mat::from_fn(self.order.len(), 1, |a, _| share(a));
+        if let Some(null) = &self.null {
+            let head = -product(null.top.as_ref(), scaled.get(self.rank().., ..));
+            scaled.get_mut(..self.rank(), ..).copy_from(head);
+        }
+        let scale = if self.null.is_some() { scaled.norm_l2().recip() } else { 0.0 };
+        let mut vector: Vec<f64> = (0..self.side).map(share).collect();
+        self.order
+            .iter()
+            .enumerate()
+            .for_each(|(a, &(j, s))| vector[j] = scale * s * scaled[(a, 0)]);
+        (self.rank() < self.side).then_some(vector)
+    }
+
+    /// The coordinates whose variance is inflated beyond what the normal equations can resolve.
+    pub(crate) fn barely_determined(&self) -> Vec<usize> {
+        let inverse = self.inverse();
+        let inflated = self.order.iter().filter(|&&(j, s)| inverse[(j, j)] * ZERO_PIVOT > s * s);
+        inflated.map(|&(j, _)| j).collect()
     }
 
     pub(crate) fn rank(&self) -> usize {
@@ -159,6 +218,13 @@ impl Factor {
 
     pub(crate) fn inverse(&self) -> Mat<f64> {
         self.solve_columns(Mat::identity(self.side, self.side).as_ref())
+    }
+
+    /// A matrix Z with a column for each of the rank's dimensions, such that ZᵀAZ = I.
+    pub(crate) fn whitening(&self) -> Mat<f64> {
+        let mut scaled = Mat::identity(self.rank(), self.rank());
+        substitute(&self.lower, scaled.as_mut(), false);
+        self.unscale(&scaled)
     }
 
     /// `count` vectors `s`, one after another, with E[Σ (s·x)²] = xᵀ A⁻¹ x if `noise` has mean

@@ -1,15 +1,17 @@
 //! Symmetric matrices and their factorisations, on faer. Everything here runs on one thread.
 
 mod factor;
+mod root;
 mod symmetric;
 
-pub(crate) use factor::Factor;
+pub(crate) use factor::{Factor, NO_CURVATURE};
+pub(crate) use root::Root;
 pub(crate) use symmetric::Symmetric;
 
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
-use crate::Result;
+use crate::error::Result;
 use crate::kernels::vector::{add_scaled, inner};
 
 pub(crate) fn product(left: MatRef<f64>, right: MatRef<f64>) -> Mat<f64> {
@@ -33,19 +35,28 @@ pub(crate) fn moved(from: &[f64], scale: f64, step: &[f64]) -> Vec<f64> {
     to
 }
 
+pub(crate) fn select(values: &[f64], positions: &[usize]) -> Vec<f64> {
+    positions.iter().map(|&at| values[at]).collect()
+}
+
+/// The pseudo-inverse of a diagonal.
+pub(crate) fn reciprocals(diagonal: &[f64]) -> Vec<f64> {
+    diagonal.iter().map(|&h| if h > NO_CURVATURE { h.recip() } else { 0.0 }).collect()
+}
+
 /// Solves `A x = b` by preconditioned conjugate gradients, until the preconditioned residual's
-/// square has shrunk by `reduction`. It stops early at a direction without curvature.
+/// square is at the `goal` for its first value. It stops early at a direction without curvature.
 pub(crate) fn conjugate_gradients(
     b: &[f64],
     mut apply: impl FnMut(&[f64]) -> Result<Vec<f64>>,
     precondition: impl Fn(&[f64]) -> Vec<f64>,
-    reduction: f64,
+    goal: impl FnOnce(f64) -> f64,
     max_iter: usize,
 ) -> Result<Vec<f64>> {
     let (mut x, mut residual) = (vec![0.0; b.len()], b.to_vec());
     let mut direction = precondition(b);
     let mut size = inner(b, &direction);
-    let goal = reduction * size;
+    let goal = goal(size);
     for iteration in 0..max_iter {
         if size <= goal {
             break;

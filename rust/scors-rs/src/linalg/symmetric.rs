@@ -5,9 +5,10 @@ use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_
 use faer::{Mat, Par, unzip, zip};
 use serde::{Deserialize, Serialize};
 
+use crate::control::Control;
+use crate::error::{Error, Result};
 use crate::kernels::dispatch;
 use crate::kernels::vector::{add_scaled, axpy, dot};
-use crate::{Control, Error, Result};
 
 /// Jacobi's method converges quadratically, and rarely needs more than 15 sweeps.
 const MAX_SWEEPS: usize = 60;
@@ -45,6 +46,10 @@ impl Symmetric {
     #[inline]
     pub(crate) fn get(&self, i: usize, j: usize) -> f64 {
         self.cells[i.min(j) * self.side + i.max(j)]
+    }
+
+    pub(crate) fn diagonal(&self) -> Vec<f64> {
+        (0..self.side).map(|j| self.get(j, j)).collect()
     }
 
     /// Row `i`, from the diagonal on.

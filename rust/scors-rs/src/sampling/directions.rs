@@ -6,10 +6,9 @@ use rand_distr::weighted::WeightedAliasIndex;
 use rand_distr::{Distribution, StandardNormal};
 
 use super::{Generator, Purpose, ensure_room_for_draws, generator};
-use crate::error::{ensure, finite};
+use crate::error::{Error, Result, ensure, finite};
 use crate::kernels::Simd;
 use crate::kernels::vector::{dot, largest_and_total};
-use crate::{Error, Result};
 
 /// No adaptive probability falls below this share of 1/d, which keeps E‖V‖⁴ bounded.
 const ADAPTIVE_FLOOR: f64 = 0.1;

@@ -12,7 +12,7 @@ pub(crate) use rand_xoshiro::Xoshiro256PlusPlus as Generator;
 pub(crate) use rows::RowSampler;
 pub use rows::{RowOrder, draw_rows};
 
-use crate::Result;
+use crate::error::Result;
 use crate::memory::ensure_room;
 
 #[derive(Clone, Copy)]

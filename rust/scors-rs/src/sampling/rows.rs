@@ -5,8 +5,7 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 
 use super::{Generator, Purpose, ensure_room_for_draws, generator};
-use crate::Result;
-use crate::error::ensure;
+use crate::error::{Result, ensure};
 use crate::memory::ensure_room;
 
 /// How a stochastic solver picks its rows.

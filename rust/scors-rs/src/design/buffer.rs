@@ -1,0 +1,169 @@
+//! Rows that are kept.
+
+use std::borrow::Cow;
+
+use ndarray::ArrayView2;
+use serde::{Deserialize, Serialize};
+
+use super::{Dataset, Matrix, Row, Standardisation, Tile};
+use crate::error::{Error, Result, ensure};
+
+/// Owned rows as `f64`, with their responses, weights and offsets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Buffer {
+    columns: usize,
+    outputs: usize,
+    sparse: bool,
+    values: Vec<f64>,
+    indices: Vec<u32>,
+    indptr: Vec<u32>,
+    pub y: Vec<f64>,
+    weights: Vec<f64>,
+    offset: Vec<f64>,
+}
+
+impl Buffer {
+    pub(crate) fn new(columns: usize, outputs: usize, sparse: bool) -> Self {
+        let (values, indices, y, weights, offset) = Default::default();
+        Self { columns, outputs, sparse, values, indices, indptr: vec![0], y, weights, offset }
+    }
+
+    /// An empty buffer for the same kind of rows.
+    pub(crate) fn like(&self) -> Self {
+        Self::new(self.columns, self.outputs, self.sparse)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.y.len()
+    }
+
+    pub(crate) fn is_sparse(&self) -> bool {
+        self.sparse
+    }
+
+    pub(crate) fn shape(&self) -> (usize, usize) {
+        (self.columns, self.outputs)
+    }
+
+    /// Stored values of `X`.
+    pub(crate) fn cells(&self) -> usize {
+        self.values.len()
+    }
+
+    /// Whether every stored value of `X`, from position `from` on, is within `limit` in size.
+    pub(crate) fn is_within(&self, from: usize, limit: f64) -> bool {
+        self.values[from..].iter().fold(true, |all, x| all & (x.abs() <= limit))
+    }
+
+    /// Makes room for this many dense rows at once, which saves copying them as it grows.
+    pub(crate) fn reserve(&mut self, rows: usize) {
+        self.values.reserve(if self.sparse { 0 } else { rows * self.columns });
+    }
+
+    pub(crate) fn truncate(&mut self, len: usize) {
+        let cells = if self.sparse { self.indptr[len] as usize } else { len * self.columns };
+        self.values.truncate(cells);
+        self.indices.truncate(cells);
+        self.indptr.truncate(len + 1);
+        self.y.truncate(len);
+        self.weights.truncate(len);
+        self.offset.truncate(len * self.outputs);
+    }
+
+    /// Appends these rows of `data`, which may be dense or sparse.
+    pub(crate) fn extend(
+        &mut self,
+        data: &Dataset,
+        rows: impl IntoIterator<Item = usize>,
+    ) -> Result<()> {
+        let standardisation = Standardisation::identity(self.columns, false);
+        let (mut tile, mut rows) =
+            (Tile::new(&data.x, &standardisation), rows.into_iter().peekable());
+        let mut runs: Vec<std::ops::Range<usize>> = Vec::new();
+        while rows.peek().is_some() {
+            runs.clear();
+            for i in rows.by_ref().take(tile.capacity()) {
+                match runs.last_mut() {
+                    Some(run) if run.end == i => run.end += 1,
+                    _ => runs.push(i..i + 1),
+                }
+            }
+            let whole = data.x.row_major().filter(|_| !self.sparse);
+            if whole.is_none() {
+                tile.load(&data.x, &standardisation, &runs)?;
+            }
+            for (at, i) in runs.iter().cloned().flatten().enumerate() {
+                let columns = self.columns;
+                self.push_row(whole.map_or_else(
+                    || tile.row(at),
+                    |whole| Row::Dense(&whole[i * columns..][..columns]),
+                ))?;
+                self.y.push(data.y[i]);
+                self.weights.push(data.weight(i));
+                self.offset.extend((0..self.outputs).map(|k| data.offset_at(i, k, self.outputs)));
+            }
+        }
+        Ok(())
+    }
+
+    /// A copy of some rows.
+    pub(crate) fn select(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
+        let mut selected = self.like();
+        selected.extend(&self.view()?, rows).map(|()| selected)
+    }
+
+    fn push_row(&mut self, row: Row) -> Result<()> {
+        let start = self.values.len();
+        match (self.sparse, row) {
+            (false, Row::Dense(values)) => self.values.extend_from_slice(values),
+            (false, sparse) => {
+                self.values.resize(start + self.columns, 0.0);
+                sparse.entries().for_each(|(j, x)| self.values[start + j] = x);
+            }
+            (true, row) => {
+                for (j, x) in row.entries().filter(|&(_, x)| x != 0.0) {
+                    self.indices.push(j as u32);
+                    self.values.push(x);
+                }
+                let end = u32::try_from(self.values.len());
+                ensure!(end.is_ok(), "X", "has rows too long to buffer; pass it as a dense array");
+                self.indptr.extend(end);
+            }
+        }
+        Ok(())
+    }
+
+    /// The rows as a dataset, which may be empty.
+    pub(crate) fn view(&self) -> Result<Dataset<'_>> {
+        let n = self.len();
+        let x = if self.sparse {
+            Matrix::csr(self.columns, &self.indptr, &self.indices, &self.values)?
+        } else {
+            let view = ArrayView2::from_shape((n, self.columns), &self.values);
+            view.map_err(|error| Error::State(error.to_string()))?.into()
+        };
+        let (weights, offset) = (Some(Cow::from(&self.weights)), Some(Cow::from(&self.offset)));
+        Ok(Dataset { x, y: Cow::from(&self.y), weights, offset })
+    }
+
+    /// Whether the parts of a buffer that was decoded fit together.
+    pub(crate) fn is_valid(&self) -> bool {
+        let n = self.len();
+        let shaped = match self.sparse {
+            true => {
+                self.indptr.len() == n + 1
+                    && self.indptr.is_sorted()
+                    && self.indptr[n] as usize == self.values.len()
+            }
+            false => {
+                n.checked_mul(self.columns) == Some(self.values.len()) && self.indices.is_empty()
+            }
+        };
+        shaped
+            && self.weights.len() == n
+            && n.checked_mul(self.outputs) == Some(self.offset.len())
+            && self.weights.iter().all(|&w| w >= 0.0)
+            && self.indices.iter().all(|&j| (j as usize) < self.columns)
+            && self.view().is_ok()
+    }
+}

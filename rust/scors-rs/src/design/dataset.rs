@@ -1,0 +1,138 @@
+//! Rows with their responses, weights and offsets.
+
+use std::borrow::Cow;
+
+use ndarray::{ArrayView, AsArray, Dimension, Ix1};
+
+use super::Matrix;
+use crate::error::{Error, Result, ensure, finite, first_where};
+
+/// A row of weight zero whose values are below this size cannot overflow any sum.
+const HARMLESS_VALUE: f64 = 1e30;
+/// The response that stands in a row of weight zero.
+const ANY_FAMILYS_RESPONSE: f64 = 1.0;
+
+/// What a generalised linear model is fitted to. Contiguous arrays are borrowed.
+///
+/// The values of `X` are checked by whatever first reads them, which saves a pass.
+#[derive(Clone)]
+pub struct Dataset<'a> {
+    pub(crate) x: Matrix<'a>,
+    pub(crate) y: Cow<'a, [f64]>,
+    pub(crate) weights: Option<Cow<'a, [f64]>>,
+    /// Row-major, with a column for each output.
+    pub(crate) offset: Option<Cow<'a, [f64]>>,
+}
+
+fn contiguous<D: Dimension>(view: ArrayView<'_, f64, D>) -> Cow<'_, [f64]> {
+    view.to_slice().map_or_else(|| view.iter().copied().collect(), Cow::Borrowed)
+}
+
+/// Writes `value` over the rows of weight zero.
+fn overwrite_weightless(values: &mut [f64], weights: &[f64], value: f64) {
+    let rows = values.chunks_exact_mut((values.len() / weights.len()).max(1)).zip(weights);
+    rows.filter(|(_, weight)| **weight == 0.0).for_each(|(row, _)| row.fill(value));
+}
+
+impl<'a> Dataset<'a> {
+    /// The rows `x` with responses `y`. Classes are coded 0, 1, 2 and so on.
+    pub fn new(x: impl Into<Matrix<'a>>, y: impl AsArray<'a, f64, Ix1>) -> Result<Self> {
+        let data = Self::shaped(x.into(), y.into())?;
+        finite("y", &data.y).map(|()| data)
+    }
+
+    /// [`Dataset::new`] and [`Dataset::sample_weight`] at once, so that even `y` may be NaN or
+    /// infinite in a row of weight zero.
+    pub fn weighted(
+        x: impl Into<Matrix<'a>>,
+        y: impl AsArray<'a, f64, Ix1>,
+        weights: impl AsArray<'a, f64, Ix1>,
+    ) -> Result<Self> {
+        let data = Self::shaped(x.into(), y.into())?.sample_weight(weights)?;
+        finite("y", &data.y).map(|()| data)
+    }
+
+    fn shaped(x: Matrix<'a>, y: ArrayView<'a, f64, Ix1>) -> Result<Self> {
+        let data = Self { x, y: contiguous(y), weights: None, offset: None };
+        data.x.check_shape("X")?;
+        data.check_length("y", data.y.len()).map(|()| data)
+    }
+
+    /// Weights that count as repeated rows. None may be negative. A row of weight zero is left
+    /// out, whatever it holds in `X`, in `y` and in an offset that is given after the weights.
+    pub fn sample_weight(mut self, weights: impl AsArray<'a, f64, Ix1>) -> Result<Self> {
+        let weights = contiguous(weights.into());
+        self.check_length("sample_weight", weights.len())?;
+        finite("sample_weight", &weights)?;
+        if let Some(i) = first_where(&weights, |w| w < 0.0) {
+            let reason = format!("is negative at row {i} ({}); use 0 to drop a row", weights[i]);
+            return Err(Error::invalid("sample_weight", reason));
+        }
+        if weights.contains(&0.0) {
+            self.x = self.x.hiding(weights.iter().map(|&w| w == 0.0).collect(), HARMLESS_VALUE)?;
+            overwrite_weightless(self.y.to_mut(), &weights, ANY_FAMILYS_RESPONSE);
+        }
+        self.weights = Some(weights);
+        Ok(self)
+    }
+
+    /// A known term of each row's linear predictor: a vector, or for softmax a column for each class.
+    pub fn offset<D: Dimension>(mut self, offset: impl AsArray<'a, f64, D>) -> Result<Self> {
+        let view: ArrayView<f64, D> = offset.into();
+        let dimensions = view.ndim();
+        ensure!(
+            matches!(dimensions, 1 | 2),
+            "offset",
+            "has {dimensions} dimensions; it needs one, or two for softmax"
+        );
+        self.check_length("offset", view.shape()[0])?;
+        let mut offset = contiguous(view);
+        if let Some(weights) = self.weights.as_deref().filter(|weights| weights.contains(&0.0)) {
+            overwrite_weightless(offset.to_mut(), weights, 0.0);
+        }
+        if let Some(at) = first_where(&offset, |v| !v.is_finite()) {
+            let columns = offset.len() / self.len();
+            let (row, column) = (at / columns, (dimensions == 2).then_some(at % columns));
+            return Err(Error::NotFinite { argument: "offset", row, column, value: offset[at] });
+        }
+        self.offset = Some(offset);
+        Ok(self)
+    }
+
+    fn check_length(&self, argument: &'static str, len: usize) -> Result<()> {
+        let rows = self.len();
+        ensure!(len == rows, argument, "has {len} rows but X has {rows}; give one for each row");
+        Ok(())
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.x.nrows()
+    }
+
+    #[inline(always)]
+    pub(crate) fn weight(&self, i: usize) -> f64 {
+        self.weights.as_ref().map_or(1.0, |weights| weights[i])
+    }
+
+    /// The offset of row `i` for output `k` of `outputs`.
+    #[inline(always)]
+    pub(crate) fn offset_at(&self, i: usize, k: usize, outputs: usize) -> f64 {
+        self.offset.as_ref().map_or(0.0, |offset| offset[i * outputs + k])
+    }
+
+    /// The offset's columns; 1 if there is none.
+    pub(crate) fn offset_columns(&self) -> usize {
+        self.offset.as_ref().map_or(1, |offset| offset.len() / self.len())
+    }
+
+    pub(crate) fn total_weight(&self) -> f64 {
+        self.weights.as_ref().map_or(self.len() as f64, |weights| weights.iter().sum())
+    }
+}
+
+/// A fit needs some weight, and a finite amount.
+pub(crate) fn check_total_weight(total: f64) -> Result<()> {
+    ensure!(total > 0.0, "sample_weight", "is zero for every row; give some row a positive weight");
+    ensure!(total.is_finite(), "sample_weight", "has a sum that overflows; rescale it");
+    Ok(())
+}

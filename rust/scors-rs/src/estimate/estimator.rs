@@ -1,0 +1,169 @@
+//! The settings of a fit.
+
+use ndarray::ArrayView1;
+use serde::{Deserialize, Serialize};
+
+use super::exact::{self, MAX_EXPONENT};
+use super::{Fit, Stream};
+use crate::control::{Control, setters};
+use crate::design::{Dataset, Standardisation, median, sample_rows};
+use crate::error::{Error, Result, ensure, non_negative};
+use crate::inference::{Covariance, Moments, curvature_window};
+use crate::model::{Evaluated, Family, Glm, LinearModel, Penalty, Query, Setup, parameters};
+use crate::newton::{InMemory, Limits, Optimum, Source};
+use crate::warning::Warning;
+
+/// Rows whose median residual sets the window for a kink's curvature, to about 4%.
+const WINDOW_ROWS: usize = 1000;
+
+/// Fits a generalised linear model to raw, unscaled columns, with nothing to tune.
+///
+/// It minimises the weighted mean loss plus the penalty, as a [`Glm`] defines them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Estimator {
+    pub(super) family: Family,
+    pub(super) penalty: Penalty,
+    pub(super) fit_intercept: bool,
+    pub(super) covariance: Option<Covariance>,
+    tol: Option<f64>,
+    max_iter: Option<u64>,
+    pub(super) seed: u64,
+}
+
+impl Estimator {
+    /// A model with an intercept and no penalty.
+    pub fn new(family: Family) -> Self {
+        let (penalty, covariance, tol, max_iter, seed) = Default::default();
+        Self { family, penalty, fit_intercept: true, covariance, tol, max_iter, seed }
+    }
+
+    setters! {
+        /// The penalty; none by default.
+        penalty: Penalty,
+        /// Whether to fit an intercept, as by default.
+        fit_intercept: bool,
+        /// Asks for the estimate's covariance.
+        covariance: Covariance,
+        /// Stops at an estimated gap of this share of the objective, measured from the saturated
+        /// model. By default 1e-10, and small problems go on to rounding error.
+        tol: f64,
+        /// The most Newton iterations; 200 by default.
+        max_iter: u64,
+        /// The seed for sampling rows into the Hessian; 0 by default.
+        seed: u64,
+    }
+
+    /// The optimum.
+    pub fn fit(&self, data: &Dataset) -> Result<Fit> {
+        self.fit_with(data, None, &Control::default()).map(|(fit, _)| fit)
+    }
+
+    /// The optimum, from the parameters `x0` if given, and a stream that can go on from it.
+    pub fn fit_with(
+        &self,
+        data: &Dataset,
+        x0: Option<ArrayView1<f64>>,
+        control: &Control,
+    ) -> Result<(Fit, Stream)> {
+        let (settings, model) = self.checked(data.x.ncols(), control)?;
+        let glm = Glm::trusting(data.clone(), settings.family)?.fit_intercept(self.fit_intercept);
+        let x0 = x0.map(|x0| parameters(&glm, "x0", x0)).transpose()?;
+        let setup = Setup::new(&model, data, MAX_EXPONENT)?;
+        let optimum = exact::optimum(&setup, data, self.penalty, x0, self.limits(), control)?;
+        let (fit, moments) =
+            settings.conclude(&setup, &optimum, &InMemory::all(data), data, control)?;
+        Ok((fit, Stream::after_fit(settings, setup, optimum, moments, &data.x, data.len() as u64)))
+    }
+
+    /// Whether `other` defines the same objective and covariance, whatever its limits and seed.
+    pub fn is_same_model(&self, other: &Self) -> bool {
+        let model = |e: &Self| (e.family.checked().ok(), e.penalty, e.fit_intercept, e.covariance);
+        model(self) == model(other)
+    }
+
+    /// The design for raw rows, for settings that have been checked.
+    pub(super) fn model(&self, columns: usize) -> LinearModel {
+        LinearModel {
+            family: self.family,
+            standardisation: Standardisation::identity(columns, self.fit_intercept),
+        }
+    }
+
+    pub(super) fn limits(&self) -> Limits {
+        Limits { tol: self.tol, max_iter: self.max_iter, record_every: None, seed: self.seed }
+    }
+
+    /// These settings in normal form, and their design for raw rows of `columns` values.
+    pub(super) fn checked(&self, columns: usize, control: &Control) -> Result<(Self, LinearModel)> {
+        self.penalty.check()?;
+        non_negative("tol", self.tol.unwrap_or_default())?;
+        ensure!(self.max_iter != Some(0), "max_iter", "must be at least 1, got 0");
+        ensure!(columns > 0, "X", "has no columns; it needs at least one");
+        let model = LinearModel::raw(self.family.checked()?, columns, self.fit_intercept)?;
+        if self.covariance.is_some() {
+            if self.penalty.l1 > 0.0 {
+                return Err(Error::unsupported(
+                    "a covariance",
+                    "an L1 penalty, whose estimates are not normally distributed",
+                    "set l1_ratio (or l1) to 0, or leave the covariance out",
+                ));
+            }
+            model.ensure_room_for_matrices(control)?;
+        }
+        Ok((Self { family: model.family, ..self.clone() }, model))
+    }
+
+    /// The fit at an optimum of `source`, with one more pass if a covariance is wanted. `sample`
+    /// is some or all of the same rows.
+    pub(super) fn conclude(
+        &self,
+        setup: &Setup,
+        optimum: &Optimum,
+        source: &dyn Source,
+        sample: &Dataset,
+        control: &Control,
+    ) -> Result<(Fit, Option<Moments>)> {
+        let (model, theta) = (&setup.model, &optimum.theta);
+        let measure = |kind: Covariance| {
+            let mut query = Query { by_qr: optimum.needs_qr, ..kind.query(model.family, theta) };
+            if model.family.facts().kink.is_some() {
+                query.window = curvature_window(
+                    median_residual(model, sample, theta)?,
+                    theta.len(),
+                    source.rows(),
+                );
+            }
+            source.pass(model, &query, control).map(Moments)
+        };
+        let moments = self.covariance.map(measure).transpose()?;
+        Ok((self.report(setup, optimum, moments.as_ref())?, moments))
+    }
+
+    pub(super) fn report(
+        &self,
+        setup: &Setup,
+        optimum: &Optimum,
+        moments: Option<&Moments>,
+    ) -> Result<Fit> {
+        let mut fit = Fit::new(&setup.model, &optimum.solution);
+        let Some(moments) = moments else { return Ok(fit) };
+        let ridge = setup.regulariser(self.penalty, moments.0.totals.weight).l2;
+        let mut errors =
+            moments.errors(&setup.model, &optimum.theta, &ridge, &optimum.separated)?;
+        let is_collinear = |w: &Warning| matches!(w, Warning::Collinear { .. });
+        if fit.warnings.iter().any(|w| is_collinear(w) || *w == Warning::Separated) {
+            errors.warnings.retain(|w| !is_collinear(w));
+        }
+        fit.warnings.extend(errors.warnings);
+        Ok(Fit { covariance: Some(errors.covariance), dispersion: Some(errors.dispersion), ..fit })
+    }
+}
+
+fn median_residual(model: &LinearModel, data: &Dataset, theta: &[f64]) -> Result<f64> {
+    let runs: Vec<_> = sample_rows(data, WINDOW_ROWS).into_iter().map(|i| i..i + 1).collect();
+    let mut rows = Evaluated::new(model, data);
+    rows.load(model, data, &runs, &rows.tile.vectors(theta))?;
+    let mut sizes: Vec<f64> =
+        rows.predictors.iter().zip(&rows.y).map(|(eta, y)| (eta - y).abs()).collect();
+    Ok(median(&mut sizes))
+}

@@ -1,0 +1,42 @@
+//! The exact fit of rows in memory.
+
+use crate::control::Control;
+use crate::design::Dataset;
+use crate::error::{Result, non_negative};
+use crate::model::{Penalty, Setup};
+use crate::newton::{
+    Goal, InMemory, Limits, Needs, Newton, Objective, Optimum, Start, choose_step,
+    pays_for_warm_start, warm_start,
+};
+
+/// An extreme column is scaled by at most 2^±this, so that the factor's square is finite.
+pub(super) const MAX_EXPONENT: f64 = 480.0;
+
+/// Newton's method on every row, from the raw parameters `x0` or else from a warm start.
+pub(super) fn optimum(
+    setup: &Setup,
+    data: &Dataset,
+    penalty: Penalty,
+    x0: Option<Vec<f64>>,
+    limits: Limits,
+    control: &Control,
+) -> Result<Optimum> {
+    non_negative("tol", limits.tol.unwrap_or_default())?;
+    let (model, regulariser) = (&setup.model, setup.regulariser(penalty, data.total_weight()));
+    let step = choose_step(model, &regulariser, Some(data))?;
+    let goal = Goal::exact(limits.tol, model.dim(), data.len() as f64);
+    let mut start = Start::cold(setup, limits.seed);
+    if let Some(mut theta) = x0 {
+        model.standardisation.to_working(&mut theta);
+        model.centre_classes(&mut theta, if regulariser.has_lasso() { 0 } else { model.width() });
+        start.theta = theta;
+    } else if step.needs() == Needs::Hessian && pays_for_warm_start(setup, data) {
+        start = control.nested(control.threads(), |control| {
+            warm_start(setup, data, penalty, limits.seed, control)
+        })?;
+        start.hessian = start.hessian.filter(|_| goal != Goal::Rounding);
+    }
+    let objective =
+        Objective { setup, source: &InMemory::all(data), past: None, penalty: regulariser };
+    Newton::new(objective, step, start, goal, control)?.finish(limits, control)
+}

@@ -1,0 +1,188 @@
+//! A fitted linear model, and its predictions.
+
+use ndarray::{Array1, Array2, ArrayView1, ArrayView2, s};
+
+use crate::control::Control;
+use crate::design::{Matrix, Standardisation, Tile};
+use crate::error::{Error, Result, ensure, finite, first_where};
+use crate::memory::ensure_room;
+use crate::model::{Family, LinearModel};
+use crate::optim::Solution;
+use crate::parallel;
+use crate::warning::Warning;
+
+/// What a prediction is given as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scale {
+    /// The linear predictor, with a column for each output.
+    Margin,
+    /// The mean response; for a classifier, a column of probabilities for each class.
+    Response,
+    /// The logarithm of that, accurate even where it would round to 0 or 1. It needs a link.
+    LogResponse,
+}
+
+/// A fitted model.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Fit {
+    /// The family.
+    pub family: Family,
+    /// The slopes: one row, or for softmax one for each class. Softmax's are fixed by summing to
+    /// zero over the classes, unless an L1 penalty fixes them.
+    pub coefficients: Array2<f64>,
+    /// An intercept for each of those rows; zero if none was fitted.
+    pub intercepts: Array1<f64>,
+    /// The covariance of the parameters, in the order of a [`Glm`](crate::Glm)'s, if it was asked
+    /// for. One that is not identified has infinite variance, and no covariance with the others.
+    pub covariance: Option<Array2<f64>>,
+    /// With a covariance: Pearson's estimate for the gaussian, gamma and Tweedie families, else 1.
+    pub dispersion: Option<f64>,
+    /// Newton iterations made.
+    pub n_iter: u64,
+    /// Reasons to doubt the fit, each with its remedy.
+    pub warnings: Vec<Warning>,
+}
+
+impl Fit {
+    pub(super) fn new(model: &LinearModel, solution: &Solution) -> Self {
+        let fit = Self::from_parameters(model, &solution.x.to_vec());
+        Self { n_iter: solution.n_iter, warnings: solution.warnings.clone(), ..fit }
+    }
+
+    pub(super) fn from_parameters(model: &LinearModel, raw: &[f64]) -> Self {
+        let (standardisation, outputs) = (&model.standardisation, model.family.outputs());
+        let slope = |(k, j)| raw[k * standardisation.width() + standardisation.first() + j];
+        let intercept =
+            |k| if standardisation.intercept { raw[k * standardisation.width()] } else { 0.0 };
+        Self {
+            family: model.family,
+            coefficients: Array2::from_shape_fn((outputs, standardisation.columns), slope),
+            intercepts: Array1::from_shape_fn(outputs, intercept),
+            covariance: None,
+            dispersion: None,
+            n_iter: 1,
+            warnings: Vec::new(),
+        }
+    }
+
+    /// The square roots of the covariance's diagonal.
+    pub fn standard_errors(&self) -> Option<Array1<f64>> {
+        self.covariance.as_ref().map(|covariance| covariance.diag().mapv(f64::sqrt))
+    }
+
+    /// Predictions for the rows of `x`. An offset has a column for each output.
+    pub fn predict<'a>(
+        &self,
+        x: impl Into<Matrix<'a>>,
+        offset: Option<ArrayView2<f64>>,
+        scale: Scale,
+    ) -> Result<Array2<f64>> {
+        let (slopes, intercepts) = (self.coefficients.view(), self.intercepts.view());
+        Self::predict_from(
+            self.family,
+            slopes,
+            intercepts,
+            &x.into(),
+            offset,
+            scale,
+            &Control::default(),
+        )
+    }
+
+    /// [`Fit::predict`] for coefficients that are kept elsewhere.
+    #[doc(hidden)]
+    pub fn predict_from(
+        family: Family,
+        slopes: ArrayView2<f64>,
+        intercepts: ArrayView1<f64>,
+        x: &Matrix,
+        offset: Option<ArrayView2<f64>>,
+        scale: Scale,
+        control: &Control,
+    ) -> Result<Array2<f64>> {
+        let (family, n, (outputs, columns)) = (family.checked()?, x.nrows(), slopes.dim());
+        let consistent = outputs == family.outputs() && intercepts.len() == outputs && columns > 0;
+        ensure!(
+            consistent,
+            "coefficients",
+            "do not match the intercepts and the family; fit again"
+        );
+        ensure!(
+            scale != Scale::LogResponse || family.saturates(),
+            "scale",
+            "is LogResponse, but this family's mean may be negative; use Response"
+        );
+        x.check_columns(columns)?;
+        if let Some(offset) = offset {
+            let shape = offset.dim();
+            ensure!(
+                shape == (n, outputs),
+                "offset",
+                "has shape {shape:?}, but needs ({n}, {outputs})"
+            );
+            offset
+                .columns()
+                .into_iter()
+                .try_for_each(|column| finite("offset", &column.to_vec()))?;
+        }
+        let both_classes = scale != Scale::Margin && family.is_classifier() && outputs == 1;
+        let width = outputs + usize::from(both_classes);
+        ensure_room("the predictions", n as f64 * width as f64, "predict fewer rows at a time")?;
+
+        let standardisation = Standardisation::identity(columns, false);
+        let slopes =
+            Tile::new(x, &standardisation).vectors(&slopes.iter().copied().collect::<Vec<_>>());
+        let task_rows = ((1 << 18) / ((x.row_length() + 8) * outputs)).max(1);
+        let work = |task: usize, _: &Control| {
+            let (mut tile, mut predictors, mut out) =
+                (Tile::new(x, &standardisation), Vec::new(), Vec::new());
+            let end = n.min((task + 1) * task_rows);
+            for run in tile.runs(task * task_rows..end) {
+                let start = run.start;
+                tile.load_range(x, &standardisation, run)?;
+                predictors.resize(outputs * tile.len(), 0.0);
+                tile.multiply(&slopes, &mut predictors);
+                for i in 0..tile.len() {
+                    let shift =
+                        |k| intercepts[k] + offset.map_or(0.0, |offset| offset[(start + i, k)]);
+                    let at = out.len();
+                    out.extend((0..outputs).map(|k| predictors[k * tile.len() + i] + shift(k)));
+                    finish_row(family, scale, both_classes, &mut out, at);
+                }
+            }
+            Ok(out)
+        };
+        let (mut out, mut done, mut bad) = (Array2::zeros((n, width)), 0, None);
+        parallel::for_each_ordered(n.div_ceil(task_rows), control, work, |part: Vec<f64>| {
+            bad = bad.or(first_where(&part, |v| !v.is_finite()).map(|at| done + at / width));
+            let mut rows = out.slice_mut(s![done..done + part.len() / width, ..]);
+            rows.iter_mut().zip(&part).for_each(|(to, &from)| *to = from);
+            done += part.len() / width;
+        })?;
+        let Some(row) = bad else { return Ok(out) };
+        x.check_finite("X", control)?;
+        Err(Error::invalid(
+            "X",
+            format!("makes the prediction overflow at row {row}; check its values"),
+        ))
+    }
+}
+
+/// Turns the linear predictors at `out[at..]` into that row's prediction.
+fn finish_row(family: Family, scale: Scale, both_classes: bool, out: &mut Vec<f64>, at: usize) {
+    if !out[at..].iter().all(|z| z.is_finite()) {
+        out[at] = f64::NAN;
+    }
+    if both_classes {
+        // From the opposite linear predictor, since 1 − p loses a small probability.
+        out.insert(at, -out[at]);
+    }
+    let predictors = out[at..].chunks_exact_mut(family.outputs());
+    match scale {
+        Scale::Margin => {}
+        Scale::Response => predictors.for_each(|z| family.invert_link(z)),
+        Scale::LogResponse => predictors.for_each(|z| family.log_invert_link(z)),
+    }
+}

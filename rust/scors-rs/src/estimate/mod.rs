@@ -1,0 +1,16 @@
+//! What users call: exact fits, streams, fits across partitions, and their saved form.
+
+mod estimator;
+mod exact;
+mod fit;
+mod minimize;
+mod partitioned;
+mod state;
+mod stream;
+
+pub use estimator::Estimator;
+pub use fit::{Fit, Scale};
+pub use minimize::Minimize;
+pub use partitioned::{Partial, Survey, Task};
+pub use state::Saved;
+pub use stream::Stream;

@@ -1,0 +1,159 @@
+//! Default steps, from the problem's curvature and the direction's variance.
+
+use rand::RngExt;
+
+use super::{Average, Common, PowerStep};
+use crate::control::Control;
+use crate::error::{Error, Result};
+use crate::kernels::vector::inner;
+use crate::linalg::{moved, norm};
+use crate::model::{Evaluated, FiniteSum, Glm, Structure, directional};
+use crate::sampling::{Generator, Purpose, fill_normal, generator};
+
+/// Terms that are looked at to measure an objective that is not a linear model.
+const PROBES: usize = 16;
+
+/// An objective's curvature near the start.
+pub(super) struct Curvatures {
+    /// L: steps of 1/L along the terms' own gradients are stable.
+    term: f64,
+    /// The Hessian's mean eigenvalue.
+    mean: f64,
+    /// Its least eigenvalue above zero, where that is cheap to find.
+    least: Option<f64>,
+}
+
+impl Common {
+    /// The step that was asked for, or the default for `n_iter` steps of `batch_size` rows along a
+    /// direction that multiplies the gradient's mean square by `variance`.
+    ///
+    /// The default holds the largest stable step γ₀ for n₀ steps and then falls as 1/n, or as
+    /// n^(−2/3) under an average. n₀ = 4/(μγ₀) keeps cμ well above ½ even if the curvature falls
+    /// on the way. When μ is tiny or unknown that would outlast the run, so n₀ is at most a
+    /// multiple of √n_iter, which gives the usual rate for a problem without strong convexity.
+    pub(super) fn step_or_default(
+        &self,
+        problem: &dyn FiniteSum,
+        x: &[f64],
+        (n_iter, batch_size): (u64, usize),
+        variance: f64,
+        control: &Control,
+    ) -> Result<PowerStep> {
+        if let Some(step) = self.step {
+            return Ok(step);
+        }
+        let Curvatures { term, mean, least } = Curvatures::of(problem, x, control)?;
+        let first = 1.0 / (variance * term);
+        let horizon = (batch_size as f64 * n_iter as f64 / (first * mean)).sqrt();
+        let (power, holding) = match self.average {
+            Average::None => (1.0, 4.0),
+            // Intervals cover too rarely if small steps mix slowly, or if large ones bias the mean.
+            _ if self.random_scaling => (2.0 / 3.0, 3.0),
+            _ => (2.0 / 3.0, 1.0),
+        };
+        let offset =
+            least.map_or(horizon, |least| (holding / (first * least)).min(holding * horizon));
+        Ok(PowerStep::starting_at(first, power, offset.max(1.0)))
+    }
+}
+
+/// Adagrad's default C in C/√t: about the distance that a coordinate has to travel.
+pub(super) fn adagrad_scale(problem: &dyn FiniteSum, x: &[f64], control: &Control) -> Result<f64> {
+    let mut rng = generator(0, Purpose::Probe);
+    let (mut gradient, mut squares) = (vec![0.0; x.len()], 0.0);
+    for _ in 0..4 * PROBES {
+        problem.term_gradient(x, rng.random_range(0..problem.n_samples()), &mut gradient)?;
+        squares += inner(&gradient, &gradient) / (4 * PROBES) as f64;
+    }
+    let scale = 0.5 * squares.sqrt() / (x.len() as f64 * Curvatures::of(problem, x, control)?.mean);
+    Ok(if scale.is_normal() { scale } else { 1.0 })
+}
+
+impl Curvatures {
+    fn of(problem: &dyn FiniteSum, x: &[f64], control: &Control) -> Result<Self> {
+        let Self { term, mean, least } = match problem.structure() {
+            Structure::Linear(glm) => Self::linear(glm, x, control)?,
+            Structure::Median(median) => {
+                let inverse = median.mean_value(&median.centroid(control)?, control)?.recip();
+                Self { term: inverse, mean: inverse, least: None }
+            }
+            Structure::General => Self::probed(problem, x)?,
+        };
+        let l2 = problem.penalty().l2;
+        let usable = |value: f64| if value.is_normal() { value } else { 1.0 };
+        Ok(Self { term: usable(term + l2), mean: usable(mean + l2), least })
+    }
+
+    fn linear(glm: &Glm, x: &[f64], control: &Control) -> Result<Self> {
+        let (model, n) = (&glm.model, glm.data.len());
+        let mut rows = Evaluated::new(model, &glm.data);
+        let theta = rows.tile.vectors(x);
+        let (mut sum, mut squares, mut most) = (0.0, 0.0, 0.0f64);
+        for run in rows.tile.runs(0..n) {
+            rows.load(model, &glm.data, std::slice::from_ref(&run), &theta)?;
+            for (i, k) in run.enumerate().filter(|&(_, k)| glm.data.weight(k) > 0.0) {
+                // Without a bound, the score stands for the curvature that the row is heading to.
+                let local = rows.losses.curvature[i].max(rows.losses.score[i].abs());
+                let curvature = model.family.facts().curvature_bound.unwrap_or(local);
+                let values = rows.tile.row(i).values();
+                let smoothness = glm.term_weight(k) * curvature * inner(values, values);
+                sum += smoothness;
+                squares += smoothness * smoothness;
+                most = most.max(smoothness);
+            }
+            control.poll()?;
+        }
+        if !squares.is_finite() {
+            return Err(Error::overflow());
+        }
+        // A bounded score limits the harm of one long row; any other must be stable on every row.
+        let bounded = model.family.is_classifier() || model.family.facts().kink.is_some();
+        let dim = x.len() as f64;
+        let mut least = None;
+        if dim <= 256.0 && n as f64 * dim * dim <= 2e9 {
+            let (values, _) = glm.mean_hessian(x, control)?.eigen()?;
+            least = values.iter().copied().find(|&value| value > 1e-10 * values[x.len() - 1]);
+        }
+        Ok(Self {
+            term: if bounded { squares / sum } else { most },
+            mean: sum / (n as f64 * dim),
+            least,
+        })
+    }
+
+    fn probed(problem: &dyn FiniteSum, x: &[f64]) -> Result<Self> {
+        let mut rng = generator(0, Purpose::Probe);
+        let probes: Result<Vec<_>> = (0..PROBES).map(|_| probe(problem, x, &mut rng)).collect();
+        let (mut largest, mut traces): (Vec<f64>, Vec<f64>) = probes?.into_iter().unzip();
+        // Quantiles, since a probe that crosses a kink sees a huge curvature.
+        largest.sort_by(f64::total_cmp);
+        traces.sort_by(f64::total_cmp);
+        let (term, trace) = (2.0 * largest[3 * PROBES / 4], traces[3 * PROBES / 4]);
+        Ok(Self { term, mean: trace.max(term / 2.0) / x.len() as f64, least: None })
+    }
+}
+
+/// The largest eigenvalue and the trace of a random term's Hessian, by differences of derivatives.
+fn probe(problem: &dyn FiniteSum, x: &[f64], rng: &mut Generator) -> Result<(f64, f64)> {
+    let k = rng.random_range(0..problem.n_samples());
+    let mut v = vec![0.0; x.len()];
+    fill_normal(rng, &mut v);
+    let reach = 1e-4 * norm(x).max(1.0);
+    let h = reach / norm(&v);
+    let score = |at: &[f64]| directional(problem, at, k, &v);
+    let trace = ((score(&moved(x, h, &v))? - score(x)?) / h).abs();
+
+    let (mut base, mut image) = (vec![0.0; x.len()], vec![0.0; x.len()]);
+    match problem.term_gradient(x, k, &mut base) {
+        Err(Error::Missing(_)) => return Ok((trace, trace)),
+        outcome => outcome?,
+    }
+    for _ in 0..4 {
+        problem.term_gradient(&moved(x, reach / norm(&v), &v), k, &mut image)?;
+        v = moved(&image, -1.0, &base);
+        if !norm(&v).is_normal() {
+            break;
+        }
+    }
+    Ok((norm(&v) / reach, trace))
+}

@@ -1,0 +1,132 @@
+//! Stochastic gradient descent.
+
+use ndarray::ArrayView1;
+
+use super::conditioned::{Blocks, Conditioned, Identity};
+use super::lazy::Lazy;
+use super::overlapped::Overlapped;
+use super::scors::{Law, SingleRow};
+use super::terms::Terms;
+use super::{Budget, Common, PowerStep};
+use crate::control::{Control, setters};
+use crate::error::{Error, Result, positive};
+use crate::kernels::vector::inner;
+use crate::methods::stochastic::Average;
+use crate::model::{FiniteSum, Structure};
+use crate::optim::{Solution, Solver, first_iterate, named};
+
+/// x ← prox(x − γₙ g), where g is the mean gradient of a mini-batch, ridge term included.
+///
+/// The proximal step is soft thresholding for an L1 penalty, then projection onto a ball if a
+/// radius is set. On sparse rows a step costs O(non-zeros), with penalties and averaging too,
+/// unless there is a radius or random scaling.
+#[derive(Clone, Debug, Default)]
+pub struct Sgd {
+    common: Common,
+    budget: Budget,
+    batch_size: Option<usize>,
+    radius: Option<f64>,
+    gradient_bound: Option<f64>,
+}
+
+impl Sgd {
+    setters! {
+        /// Rows in a step; 1 by default.
+        batch_size: usize,
+        /// R: keeps ‖x‖ ≤ R, and makes the default step 2R/(b√n).
+        radius: f64,
+        /// b: a bound on the terms' gradients in the ball. By default it is worked out.
+        gradient_bound: f64,
+    }
+    super::common_setters!();
+    super::budget_setters!();
+    super::random_scaling_setter!();
+
+    fn projected_step(&self, problem: &dyn FiniteSum) -> Result<Option<PowerStep>> {
+        self.gradient_bound.map(|bound| positive("gradient_bound", bound)).transpose()?;
+        let Some(radius) = self.radius else { return Ok(None) };
+        positive("radius", radius)?;
+        if self.common.step.is_some() {
+            return Ok(None);
+        }
+        let bound = self.gradient_bound.map_or_else(|| gradient_bound(problem, radius), Ok)?;
+        PowerStep::new(2.0 * radius / bound, 0.5, 0.0).map(Some)
+    }
+}
+
+impl Solver for Sgd {
+    fn solve_with(
+        &self,
+        problem: &dyn FiniteSum,
+        x0: Option<ArrayView1<f64>>,
+        control: &Control,
+    ) -> Result<Solution> {
+        let Self { common, budget, radius, .. } = self;
+        let x = first_iterate(problem, x0, common.seed)?;
+        let size = self.batch_size.unwrap_or(1);
+        let n_iter = budget.iterations(problem, size, 100_000)?;
+        let step = match self.projected_step(problem)? {
+            Some(step) => step,
+            None => common.step_or_default(problem, &x, (n_iter, size), 1.0, control)?,
+        };
+        let sparse =
+            matches!(problem.structure(), Structure::Linear(glm) if glm.data.x.is_sparse());
+        let penalty = problem.penalty();
+        let single = size == 1 && penalty.l1 == 0.0 && radius.is_none();
+        let bare = single && penalty.l2 == 0.0 && common.average == Average::None;
+        let rows = budget.rows(problem, common.seed)?;
+        named("sgd", || {
+            if sparse && !bare && radius.is_none() && !common.random_scaling {
+                let mut method = Lazy::new(problem, x, step, size, rows, common)?;
+                return common.run(problem, &mut method, n_iter, control);
+            }
+            if single && Overlapped::suits(problem, common) {
+                let mut method = Overlapped::new(problem, x, None, step, rows, common)?;
+                return common.run(problem, &mut method, n_iter, control);
+            }
+            if single {
+                let mut method = SingleRow::new(problem, x, Law::Identity, step, rows, common)?;
+                return common.run(problem, &mut method, n_iter, control);
+            }
+            let blocks = Blocks::constant(size, step);
+            let mut method = Conditioned::new(problem, x, blocks, rows, Identity, common)?;
+            method.radius = *radius;
+            common.run(problem, &mut method, n_iter, control)
+        })
+    }
+}
+
+/// The largest gradient of any term in the ball.
+fn gradient_bound(problem: &dyn FiniteSum, radius: f64) -> Result<f64> {
+    let glm = match problem.structure() {
+        Structure::Median(_) => return Ok(1.0),
+        Structure::Linear(glm) => glm,
+        Structure::General => {
+            let what = "an objective whose gradients have no known bound";
+            return Err(Error::unsupported(
+                "sgd with a radius",
+                what,
+                "give gradient_bound or step",
+            ));
+        }
+    };
+    let (mut terms, mut most, family) = (Terms::in_order(problem)?, 0.0f64, glm.model.family);
+    for k in 0..glm.data.len() {
+        terms.load(1)?;
+        let length = inner(terms.row(0).values(), terms.row(0).values()).sqrt();
+        // A convex loss's score is largest at an end of the linear predictor's range.
+        let score = |side: f64| {
+            let mut z = [glm.data.offset_at(k, 0, 1) + side * radius * length];
+            family.scores(pulp::Scalar::new(), &mut z, glm.data.y[k]);
+            z[0].abs()
+        };
+        let score = match family.facts().score_bound {
+            Some(bound) if family.outputs() > 1 => bound,
+            _ => score(-1.0).max(score(1.0)),
+        };
+        most = most.max(glm.term_weight(k) * score * length);
+    }
+    let bound = most + problem.penalty().l2 * radius;
+    crate::error::ensure!(bound.is_finite(), "radius", "lets the gradient overflow; lower it");
+    Ok(if bound > 0.0 { bound } else { 1.0 })
+}

@@ -1,0 +1,168 @@
+//! The second-order work on one tile: leverages, Hessian products, and rows entering a Hessian.
+
+use super::evaluated::Evaluated;
+use super::query::Curvature;
+use crate::design::GramSum;
+use crate::error::first_where;
+use crate::kernels::dispatch;
+use crate::kernels::vector::total;
+use crate::sampling::mix;
+
+/// Subtracts from each row's values their mean under that row's class probabilities.
+fn centre(probability: &[f64], values: &mut [f64], n: usize) {
+    let mut mean = vec![0.0; n];
+    for (p, values) in probability.chunks_exact(n).zip(values.chunks_exact(n)) {
+        (0..n).for_each(|i| mean[i] += p[i] * values[i]);
+    }
+    for values in values.chunks_exact_mut(n) {
+        values.iter_mut().zip(&mean).for_each(|(value, mean)| *value -= mean);
+    }
+}
+
+/// Each row's leverage for each output, from its linear predictors on `count` sketch vectors.
+pub(crate) fn leverages(rows: &Evaluated, count: usize, out: &mut Vec<f64>) {
+    let (n, cells) = (rows.y.len(), rows.losses.score.len());
+    out.clear();
+    out.resize(cells, 0.0);
+    let mut centred = Vec::new();
+    for mut predictors in rows.predictors[cells..].chunks_exact(cells).take(count) {
+        if cells > n {
+            predictors.clone_into(&mut centred);
+            centre(&rows.losses.curvature, &mut centred, n);
+            predictors = &centred;
+        }
+        out.iter_mut().zip(predictors).for_each(|(out, s)| *out += s * s);
+    }
+}
+
+/// One leverage for row `i`. For softmax it weighs the classes that are likely and the one seen,
+/// unless another is so uncertain that it could become likely.
+#[inline]
+pub(crate) fn row_leverage(rows: &Evaluated, leverage: &[f64], i: usize) -> f64 {
+    let n = rows.y.len();
+    if leverage.len() == n {
+        return leverage[i];
+    }
+    let likely = (i..leverage.len()).step_by(n).map(|at| rows.losses.curvature[at] * leverage[at]);
+    let usual = 0.5 * (likely.sum::<f64>() + leverage[rows.y[i] as usize * n + i]);
+    leverage[i..].iter().step_by(n).fold(usual, |most, other| most.max(1e-3 * other))
+}
+
+/// Writes the weighted curvature times the change of linear predictor over `out`. For softmax it
+/// centres `change` first.
+pub(crate) fn multiply(weight: &[f64], curvature: &[f64], change: &mut [f64], out: &mut [f64]) {
+    let n = weight.len();
+    if change.len() > n {
+        centre(curvature, change, n);
+    }
+    let blocks = out.chunks_exact_mut(n).zip(curvature.chunks_exact(n)).zip(change.chunks_exact(n));
+    for ((out, a), change) in blocks {
+        (0..n).for_each(|i| out[i] = weight[i] * a[i] * change[i]);
+    }
+}
+
+/// Adds every row with its weight times `values[i]`, or for softmax with its weight times
+/// `sign * values[k] * values[l]` in each pair of classes.
+pub(super) fn add_exact(rows: &Evaluated, values: &[f64], sign: f64, sum: &mut GramSum) {
+    let n = rows.y.len();
+    let outputs = values.len() / n;
+    if let Some(panel) =
+        rows.tile.panel().filter(|_| outputs == 1 && first_where(values, |a| a < 0.0).is_none())
+    {
+        return dispatch!(|simd| sum.add_panel(simd, panel, &rows.weight, values));
+    }
+    dispatch!(|simd| for (i, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
+        if outputs == 1 {
+            sum.add_from(simd, 0, &rows.tile, i, w * values[i]);
+        }
+        for k in 1..outputs {
+            let scale = sign * w * values[k * n + i];
+            for l in 0..k {
+                sum.add_from(simd, GramSum::pair(k, l), &rows.tile, i, scale * values[l * n + i]);
+            }
+        }
+    });
+}
+
+/// Picks the rows of a sampled Hessian systematically: probabilities are added up from a random
+/// start, and a row is taken whenever the sum passes a whole number. That is unbiased, needs no
+/// draw for each row, and lets a run of unlikely terms be skipped at once.
+pub(super) struct Sampler {
+    half_rate: f64,
+    mean_leverage: f64,
+    state: u64,
+    probability: Vec<f64>,
+}
+
+impl Sampler {
+    pub(super) fn new(curvature: Curvature, task: u64) -> Option<Self> {
+        let Curvature::Sampled { rate, mean_leverage, seed } = curvature else { return None };
+        Some(Self {
+            half_rate: rate / 2.0,
+            mean_leverage,
+            state: mix(seed, task),
+            probability: Vec::new(),
+        })
+    }
+
+    pub(super) fn add(&mut self, rows: &Evaluated, leverage: &[f64], sum: &mut GramSum) {
+        // A fresh start for each tile keeps periodic data from falling into step with the sum.
+        self.state = mix(self.state, 0);
+        let mut carry = (self.state >> 11) as f64 / (1u64 << 53) as f64;
+        let (n, a) = (rows.y.len(), &rows.losses.curvature);
+        let (rate, mean) = (self.half_rate, self.mean_leverage);
+        let chance = |weight: f64, leverage: f64| {
+            let probability = rate * weight * (leverage + mean);
+            if probability < 1.0 { probability } else { 1.0 }
+        };
+        let is_taken = |carry: &mut f64, probability: f64| {
+            *carry += probability;
+            let taken = *carry >= 1.0;
+            if taken {
+                *carry -= 1.0;
+            }
+            taken
+        };
+        if a.len() == n {
+            self.probability.resize(n, 0.0);
+            return dispatch!(|simd| {
+                for (((p, w), a), &leverage) in
+                    self.probability.iter_mut().zip(&rows.weight).zip(a).zip(leverage)
+                {
+                    *p = chance(w * a, leverage);
+                }
+                if carry + total(&self.probability) < 1.0 {
+                    return;
+                }
+                for (i, &p) in self.probability.iter().enumerate() {
+                    if is_taken(&mut carry, p) {
+                        sum.add_from(simd, 0, &rows.tile, i, rows.weight[i] * a[i] / p);
+                    }
+                }
+            });
+        }
+        dispatch!(
+            |simd| for (i, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
+                let (mut mass, mut moment) = (0.0, 0.0);
+                for k in 0..a.len() / n {
+                    let (p, own) = (a[k * n + i], leverage[k * n + i]);
+                    let all_pairs = rate * w * p * ((own + mean) * mass + moment);
+                    if carry + all_pairs < 1.0 {
+                        carry += all_pairs;
+                    } else {
+                        for l in 0..k {
+                            let (q, other) = (a[l * n + i], leverage[l * n + i]);
+                            let probability = chance(w * p * q, own + other);
+                            if is_taken(&mut carry, probability) {
+                                let pair = GramSum::pair(k, l);
+                                sum.add_from(simd, pair, &rows.tile, i, w * p * q / probability);
+                            }
+                        }
+                    }
+                    mass += p;
+                    moment += p * own;
+                }
+            }
+        );
+    }
+}

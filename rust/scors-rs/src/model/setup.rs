@@ -1,0 +1,192 @@
+//! What a fit learns from a first look at the rows: standardised coordinates, and the null model.
+
+use serde::{Deserialize, Serialize};
+
+use super::family::{Family, Link};
+use super::linear::LinearModel;
+use super::penalty::{Penalty, Regulariser};
+use super::query::Totals;
+use crate::design::{Dataset, first_look, learn_spreads, median, spread_about, standardise};
+use crate::error::Result;
+use crate::kernels::{dispatch, elementary, vector};
+
+/// Above this many parameters a method may have no Hessian, and converges faster on centred columns.
+const CENTRED_DIM: usize = 256;
+/// No strength is larger, so that a sum of them is finite.
+const LARGEST_STRENGTH: f64 = 1e300;
+/// The working ridge under a link that saturates: a normal prior of this precision on each
+/// coefficient's share of a typical linear predictor, with tails that widen beyond the second number.
+const PRIOR: (f64, f64) = (0.1, 2.0);
+/// Under any other link it only keeps the Hessian regular, and is this share of a row's curvature.
+const JITTER: f64 = 1e-7;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Setup {
+    pub model: LinearModel,
+    /// The median size of each standardised column's non-zero values; 0 until one has been seen.
+    pub spread: Vec<f64>,
+    /// The null model's intercept for each output.
+    pub null: Vec<f64>,
+    /// The median size of the response's non-zero deviations.
+    pub response_spread: f64,
+}
+
+impl Setup {
+    /// A column of extreme scale is multiplied by a power of two, at most 2^±`max_exponent`.
+    pub(crate) fn new(raw: &LinearModel, data: &Dataset, max_exponent: f64) -> Result<Self> {
+        let (family, intercept, rows) =
+            (raw.family, raw.standardisation.intercept, first_look(data));
+        let (standardisation, spread) =
+            standardise(data, &rows, (intercept, raw.dim() > CENTRED_DIM), max_exponent)?;
+        let response = |&i: &usize| match family.facts().link {
+            Link::Identity => data.y[i] - data.offset_at(i, 0, 1),
+            _ => data.y[i],
+        };
+        let mut responses: Vec<f64> = rows.iter().map(response).collect();
+        let middle = if intercept { median(&mut responses) } else { 0.0 };
+        let null = match family.facts().kink {
+            _ if !intercept => vec![0.0; family.outputs()],
+            Some(_) => vec![middle],
+            None => null_intercepts(family, data),
+        };
+        let response_spread = spread_about(middle, &mut responses);
+        Ok(Self { model: LinearModel { family, standardisation }, spread, null, response_spread })
+    }
+
+    /// Fills in the spreads that are unknown from these rows.
+    pub(crate) fn learn_spreads(&mut self, data: &Dataset) -> Result<()> {
+        learn_spreads(data, &self.model.standardisation, &mut self.spread)
+    }
+
+    /// The spread of each column. One that is unknown is most likely a rare dummy's.
+    pub(crate) fn scales(&self) -> impl Iterator<Item = f64> + Clone {
+        self.spread.iter().map(|&spread| if spread == 0.0 { 1.0 } else { spread })
+    }
+
+    /// A copy in which every column has a spread, and so a working ridge.
+    pub(crate) fn with_guessed_spreads(&self) -> Self {
+        Self { spread: self.scales().collect(), ..self.clone() }
+    }
+
+    /// The most that one coordinate of `step` moves a typical linear predictor.
+    pub(crate) fn max_predictor_change(&self, step: &[f64]) -> f64 {
+        let changes =
+            step.chunks(self.spread.len()).flat_map(|block| block.iter().zip(self.scales()));
+        changes
+            .map(|(x, scale)| x.abs() * scale)
+            .fold(0.0, |most, x| if x > most { x } else { most })
+    }
+
+    /// The change of linear predictor over which a row's curvature changes much.
+    pub(crate) fn predictor_scale(&self) -> f64 {
+        self.model.family.facts().kink.map_or(1.0, |kink| kink.max(self.response_spread))
+    }
+
+    /// The width over which a kink's curvature is smoothed at the null model.
+    pub(crate) fn first_smoothing(&self) -> f64 {
+        self.model
+            .family
+            .facts()
+            .kink
+            .map_or(0.0, |kink| 0.5 * self.response_spread.max(1e-3 * kink))
+    }
+
+    /// [`Totals::dispersion`], kept from vanishing when the responses may all have been the same.
+    pub(crate) fn dispersion(&self, totals: &Totals) -> f64 {
+        let least =
+            if self.response_spread == 0.0 { totals.weight_squares / totals.weight } else { 0.0 };
+        totals.dispersion(self.model.family).max(least)
+    }
+
+    pub(crate) fn null_parameters(&self) -> Vec<f64> {
+        let mut theta = vec![0.0; self.model.dim()];
+        theta.iter_mut().step_by(self.spread.len()).zip(&self.null).for_each(|(to, &b)| *to = b);
+        theta
+    }
+
+    /// The penalty in standardised coordinates, for a sum of losses of this total weight.
+    pub(crate) fn regulariser(&self, penalty: Penalty, weight: f64) -> Regulariser {
+        let map = &self.model.standardisation;
+        let block = |strength: f64, power: i32| {
+            let mut block = vec![(strength * weight).min(LARGEST_STRENGTH); map.width()];
+            block[..map.first()].fill(0.0);
+            for (value, factor) in block[map.first()..].iter_mut().zip(&map.factor) {
+                *value = (*value * factor.powi(power)).min(LARGEST_STRENGTH);
+            }
+            block.repeat(self.null.len())
+        };
+        Regulariser { l1: block(penalty.l1, 1), l2: block(penalty.l2, 2) }
+    }
+
+    /// [`Setup::regulariser`] plus a working ridge, which keeps an estimate from few rows finite
+    /// and is left out of every answer. `totals`, of any rows, give its scale. It fades for
+    /// a coefficient that is large in `theta`, so as not to hold back a strong signal.
+    pub(crate) fn working_regulariser(
+        &self,
+        penalty: Penalty,
+        weight: f64,
+        totals: &Totals,
+        theta: &[f64],
+    ) -> Regulariser {
+        let (mut regulariser, width) = (self.regulariser(penalty, weight), self.spread.len());
+        for (j, spread) in self.spread.iter().enumerate() {
+            let size =
+                theta[j..].iter().step_by(width).fold(0.0, |most, x| (x * spread).abs().max(most));
+            let strength = match self.model.family.saturates() {
+                true => PRIOR.0 * self.dispersion(totals) / (1.0 + (size / PRIOR.1).powi(2)),
+                false if self.model.is_intercept(j) => 0.0,
+                false => JITTER * totals.curvature / totals.weight,
+            };
+            regulariser.l2[j..]
+                .iter_mut()
+                .step_by(width)
+                .for_each(|l2| *l2 += strength * spread * spread);
+        }
+        regulariser
+    }
+
+    /// Whether the parts of a setup that was decoded fit together.
+    pub(crate) fn is_valid(&self, raw: &LinearModel) -> bool {
+        let standardisation = &self.model.standardisation;
+        (self.model.family, standardisation.columns, standardisation.intercept)
+            == (raw.family, raw.standardisation.columns, raw.standardisation.intercept)
+            && standardisation.centre.len() == standardisation.factor.len()
+            && (standardisation.is_identity()
+                || standardisation.centre.len() == standardisation.columns)
+            && standardisation.centred.iter().all(|&j| (j as usize) < standardisation.centre.len())
+            && self.spread.len() == standardisation.width()
+            && self.null.len() == raw.family.outputs()
+    }
+}
+
+/// The best intercepts alone, or near them, kept finite when a class or every event is missing.
+fn null_intercepts(family: Family, data: &Dataset) -> Vec<f64> {
+    let (n, outputs, total) = (data.len(), family.outputs(), data.total_weight());
+    let mean = |values: &[f64]| match &data.weights {
+        Some(weights) => vector::inner(weights, values) / total,
+        None => vector::total(values) / total,
+    };
+    // What never occurs counts as half a row.
+    let inside = |share: f64| if share > 0.0 { share } else { 0.5 / (n as f64 + 1.0) };
+    if outputs > 1 {
+        let mut shares = vec![0.0; outputs];
+        (0..n).for_each(|i| shares[data.y[i] as usize] += data.weight(i) / total);
+        let centre = shares.iter().map(|&share| inside(share).ln()).sum::<f64>() / outputs as f64;
+        return shares.iter().map(|&share| inside(share).ln() - centre).collect();
+    }
+    let link = family.facts().link;
+    let typical_offset = data.offset.as_deref().map_or(0.0, |offset| {
+        if link != Link::Log {
+            return mean(offset);
+        }
+        // The logarithm of the mean exposure, taken relative to the largest so that none overflows.
+        let weighted = (0..n).filter(|&i| data.weight(i) > 0.0);
+        let (top, mut exposure) =
+            (weighted.map(|i| offset[i]).fold(f64::MIN, f64::max), offset.to_vec());
+        dispatch!(|simd| for x in &mut exposure {
+            *x = elementary::exp(simd, (*x - top).min(0.0));
+        });
+        top + mean(&exposure).ln()
+    });
+    vec![link.start(mean(&data.y), inside) - typical_offset]
+}

@@ -1,0 +1,86 @@
+//! Newton's matrix H: the rows' curvature, the past's, the ridge and any damping.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+
+use rand_distr::{Distribution, StandardNormal};
+
+use super::objective::{Objective, Point};
+use crate::linalg::{Factor, Root, Secants, Symmetric, moved};
+use crate::sampling::{Purpose, generator};
+
+/// Under a link that saturates, one coordinate's step may move a typical linear predictor by this
+/// much, or by the coordinate's own share of it if that is more. The quadratic model means nothing
+/// further out.
+const TRUSTED_CHANGE: f64 = 4.0;
+
+/// How the rows' part of a stored Hessian is summed, from the cheapest to the most accurate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Precision {
+    Sampled,
+    Exact,
+    /// Every row, into a QR factor.
+    Qr,
+}
+
+pub(crate) struct Hessian {
+    /// The rows' part, if it is stored whole, and its QR factor if there is one.
+    pub rows: Option<Symmetric>,
+    root: Option<Root>,
+    pub precision: Precision,
+    /// The ridge and the damping.
+    pub added: Vec<f64>,
+    pub diagonal: Vec<f64>,
+    /// What the steps since have shown of the curvature.
+    pub secants: Secants,
+    factor: OnceCell<Option<Factor>>,
+}
+
+impl Hessian {
+    /// Takes whatever curvature the pass at `point` brought.
+    pub(super) fn new(objective: &Objective, point: &mut Point, precision: Precision) -> Self {
+        let rows = point.rows.hessian.take().or(point.rows.moments.pop());
+        let mut diagonal = rows.as_ref().map_or(point.rows.diagonal.clone(), Symmetric::diagonal);
+        if let Some(past) = objective.past {
+            diagonal = moved(&diagonal, 1.0, &past.hessian.diagonal());
+        }
+        let mut added = objective.penalty.l2.clone();
+        if objective.model().family.saturates() {
+            damp(objective, point, &diagonal, &mut added);
+        }
+        let (diagonal, root) = (moved(&diagonal, 1.0, &added), point.rows.roots.pop());
+        let (secants, factor) = Default::default();
+        Self { rows, root, precision, added, diagonal, secants, factor }
+    }
+
+    /// The rows' part plus the past's, if it is stored.
+    pub(super) fn sum(&self, objective: &Objective) -> Option<Cow<'_, Symmetric>> {
+        let mut sum = Cow::Borrowed(self.rows.as_ref()?);
+        objective.past.iter().for_each(|past| sum.to_mut().add(1.0, &past.hessian));
+        Some(sum)
+    }
+
+    pub(crate) fn factor(&self, objective: &Objective) -> Option<&Factor> {
+        let factorise =
+            |sum: Cow<_>| objective.model().factorise(&sum, self.root.as_ref(), &self.added);
+        self.factor.get_or_init(|| self.sum(objective).map(factorise)).as_ref()
+    }
+
+    /// `count` vectors that estimate each row's leverage; see [`Factor::sketch`].
+    pub(crate) fn sketch(&self, objective: &Objective, count: usize, seed: u64) -> Vec<f64> {
+        let mut rng = generator(seed, Purpose::Probe);
+        let noise = || StandardNormal.sample(&mut rng);
+        self.factor(objective).map(|factor| factor.sketch(count, noise)).unwrap_or_default()
+    }
+}
+
+/// Raises the curvature of a coordinate whose own Newton step would pass [`TRUSTED_CHANGE`]. That
+/// happens only where its rows' curvature has all but vanished while their score has not.
+fn damp(objective: &Objective, point: &Point, diagonal: &[f64], added: &mut [f64]) {
+    let scales = objective.setup.scales().cycle();
+    for (j, scale) in scales.enumerate().take(diagonal.len()) {
+        let breach = objective.penalty.violation(j, point.theta[j], point.gradient[j]).abs();
+        let needed = scale * breach / (scale * point.theta[j].abs()).max(TRUSTED_CHANGE);
+        added[j] = added[j].max(needed - diagonal[j]);
+    }
+}

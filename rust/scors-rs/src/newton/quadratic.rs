@@ -1,0 +1,48 @@
+//! Rows that are gone, remembered as a quadratic.
+
+use serde::{Deserialize, Serialize};
+
+use crate::kernels::vector::{add_scaled, inner};
+use crate::linalg::{Symmetric, moved};
+use crate::model::{Summary, Totals};
+
+/// The sum of second-order expansions of losses, each taken where its rows were last seen.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Quadratic {
+    pub centre: Vec<f64>,
+    /// Its deviance is the quadratic's value at the centre.
+    pub totals: Totals,
+    pub gradient: Vec<f64>,
+    pub hessian: Symmetric,
+}
+
+impl Quadratic {
+    pub(crate) fn zero(centre: &[f64]) -> Self {
+        let (gradient, hessian) = (vec![0.0; centre.len()], Symmetric::zeros(centre.len()));
+        Self { centre: centre.to_vec(), totals: Totals::default(), gradient, hessian }
+    }
+
+    /// The value and the gradient at `theta`.
+    pub(crate) fn at(&self, theta: &[f64]) -> (f64, Vec<f64>) {
+        if theta == self.centre {
+            return (self.totals.deviance, self.gradient.clone());
+        }
+        let change = moved(theta, -1.0, &self.centre);
+        let gradient = moved(&self.gradient, 1.0, &self.hessian.apply(&change));
+        let rise = 0.5 * (inner(&self.gradient, &change) + inner(&gradient, &change));
+        (self.totals.deviance + rise, gradient)
+    }
+
+    /// Takes in rows that were summarised at `theta`, which becomes the centre.
+    pub(crate) fn absorb(&mut self, theta: &[f64], rows: &Summary) {
+        (self.totals.deviance, self.gradient) = self.at(theta);
+        self.centre.copy_from_slice(theta);
+        self.totals.add(&rows.totals);
+        add_scaled(1.0, &rows.gradient, &mut self.gradient);
+        rows.hessian.iter().for_each(|hessian| self.hessian.add(1.0, hessian));
+    }
+
+    pub(crate) fn has_dim(&self, dim: usize) -> bool {
+        self.centre.len() == dim && self.gradient.len() == dim && self.hessian.has_side(dim)
+    }
+}

@@ -1,0 +1,59 @@
+//! The proximal Newton direction from a stored Hessian.
+
+use faer::Mat;
+
+use super::subproblem::{Subproblem, minimise};
+use super::{Local, Needs, Step};
+use crate::control::Control;
+use crate::error::Result;
+use crate::kernels::vector::add_scaled;
+use crate::linalg::{Factor, Symmetric, moved};
+
+/// The subproblem is cheap beside a pass, so only this share of its gap is left.
+const REDUCTION: f64 = 1e-6;
+/// Along a null direction the objective is linear. This trace of curvature sends a move far along
+/// it, until some coordinate reaches zero and the dependence is gone.
+const JITTER: f64 = 1e-11;
+
+pub(super) struct Proximal;
+
+impl Step for Proximal {
+    fn needs(&self) -> Needs {
+        Needs::Hessian
+    }
+
+    fn direction(&mut self, local: &Local, control: &Control) -> Result<Vec<f64>> {
+        let Local { objective, point, .. } = local;
+        let mut hessian = local.hessian.sum(objective).expect("the Hessian is stored").to_mat();
+        local.hessian.diagonal.iter().enumerate().for_each(|(j, &h)| hessian[(j, j)] = h);
+        let (mut quadratic, mut x) =
+            (Stored { hessian, gradient: point.gradient.clone() }, point.theta.clone());
+        minimise(&mut quadratic, &mut x, &objective.penalty, (REDUCTION, 0.0), control)?;
+        Ok(moved(&x, -1.0, &point.theta))
+    }
+}
+
+struct Stored {
+    hessian: Mat<f64>,
+    gradient: Vec<f64>,
+}
+
+impl Subproblem for Stored {
+    fn curvature(&self, j: usize) -> f64 {
+        self.hessian[(j, j)]
+    }
+
+    fn gradient(&self, j: usize) -> f64 {
+        self.gradient[j]
+    }
+
+    fn shift(&mut self, j: usize, change: f64) {
+        add_scaled(change, self.hessian.col_as_slice(j), &mut self.gradient);
+    }
+
+    fn solve(&self, support: &[usize], rhs: &[f64], _: &Control) -> Result<Vec<f64>> {
+        let entry =
+            |a, b| self.hessian[(support[b], support[a])] * (1.0 + JITTER * f64::from(a == b));
+        Ok(Factor::new(&Symmetric::from_fn(support.len(), entry)).solve(rhs))
+    }
+}

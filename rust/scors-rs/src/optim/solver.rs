@@ -1,0 +1,94 @@
+//! The trait of all solvers, and the checks that they share.
+
+use ndarray::ArrayView1;
+
+use super::solution::Solution;
+use crate::control::Control;
+use crate::error::{Error, Result, ensure};
+use crate::memory::ensure_room;
+use crate::model::{FiniteSum, parameters};
+use crate::parallel;
+
+/// A method with its options.
+pub trait Solver {
+    /// Minimises `problem` from `x0`, or from the problem's own start.
+    fn solve_with(
+        &self,
+        problem: &dyn FiniteSum,
+        x0: Option<ArrayView1<f64>>,
+        control: &Control,
+    ) -> Result<Solution>;
+
+    /// Minimises `problem` from its own start, under the default [`Control`].
+    fn solve(&self, problem: &dyn FiniteSum) -> Result<Solution> {
+        self.solve_with(problem, None, &Control::default())
+    }
+}
+
+/// Runs `solver(seed)` for each seed, on threads. Each run is exactly the one made on its own.
+pub fn solve_many<S: Solver>(
+    solver: impl Fn(u64) -> S + Sync,
+    seeds: &[u64],
+    problem: &dyn FiniteSum,
+    x0: Option<ArrayView1<f64>>,
+    control: &Control,
+) -> Result<Vec<Solution>> {
+    ensure_room("the results", seeds.len() as f64 * problem.dim() as f64, "use fewer seeds")?;
+    let finished = std::sync::atomic::AtomicU64::new(0);
+    let relay = |_| {
+        control
+            .report(finished.load(std::sync::atomic::Ordering::Relaxed), Some(seeds.len() as u64))
+    };
+    let threads = if problem.is_parallel() { control.threads() } else { 1 };
+    let mut solutions = Vec::new();
+    parallel::for_each_ordered(
+        seeds.len(),
+        &Control::new(threads).observer(&relay),
+        |run, control| solver(seeds[run]).solve_with(problem, x0, control),
+        |solution| {
+            finished.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            solutions.push(solution);
+        },
+    )?;
+    Ok(solutions)
+}
+
+/// Checks the problem's own sizes and penalty, and gives the first iterate.
+pub(crate) fn first_iterate(
+    problem: &dyn FiniteSum,
+    x0: Option<ArrayView1<f64>>,
+    seed: u64,
+) -> Result<Vec<f64>> {
+    ensure!(problem.n_samples() > 0, "n_samples", "must be at least 1, got 0");
+    ensure!(problem.dim() > 0, "dim", "must be at least 1, got 0");
+    ensure_room("the iterates", 24.0 * problem.dim() as f64, "use fewer parameters")?;
+    problem.penalty().check()?;
+    match x0 {
+        Some(x0) => parameters(problem, "x0", x0),
+        None => parameters(problem, "the problem's start", ArrayView1::from(&problem.start(seed))),
+    }
+}
+
+pub(crate) fn refuse_lasso(method: &str, problem: &dyn FiniteSum) -> Result<()> {
+    if problem.penalty().l1 > 0.0 {
+        return Err(Error::unsupported(
+            method,
+            "an L1 penalty (l1 > 0), for which it has no proximal step",
+            "use minimize, sgd, coordinate_descent, or gradient_descent or nesterov with their \
+             default step",
+        ));
+    }
+    Ok(())
+}
+
+/// Runs a solver, and names it in the error if the objective lacks something.
+pub(crate) fn named(method: &str, run: impl FnOnce() -> Result<Solution>) -> Result<Solution> {
+    run().map_err(|error| match error {
+        Error::Missing(what) => Error::unsupported(
+            method,
+            format!("an objective that provides no {what}"),
+            "use scors, which needs only values, directional derivatives or gradients",
+        ),
+        other => other,
+    })
+}
