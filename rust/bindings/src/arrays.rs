@@ -121,10 +121,12 @@ pub struct Data<'py>(
 
 impl Data<'_> {
     pub fn dataset(&self) -> PyResult<Dataset<'_>> {
-        let mut data = Dataset::new(self.0.matrix()?, self.1.view()).map_err(raise)?;
-        if let Some(weights) = &self.2 {
-            data = data.sample_weight(weights.view()).map_err(raise)?;
-        }
+        let (x, y) = (self.0.matrix()?, self.1.view());
+        let data = match &self.2 {
+            Some(weights) => Dataset::weighted(x, y, weights.view()),
+            None => Dataset::new(x, y),
+        };
+        let mut data = data.map_err(raise)?;
         if let Some(offset) = &self.3 {
             data = data.offset(offset.view()).map_err(raise)?;
         }
