@@ -155,3 +155,35 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path):
 
     np.testing.assert_array_equal(fit(armed=False), fit(armed=True))
     assert not workers <= set(client.run(os.getpid).values())
+
+
+def test_a_shuffle_on_a_cluster_keeps_rows_paired(client):
+    X, _ = rows("gaussian", 2000, 2)
+    frame = pd.DataFrame(X, columns=["a", "b"]).assign(y=X @ [1, 2], key=np.arange(2000) % 9)
+    lazy = dd.from_pandas(frame, npartitions=4).shuffle("key")
+    model = sr.GLMRegressor(n_jobs=1).fit(lazy[["a", "b"]], lazy.y)
+    np.testing.assert_allclose(model.coef_, [1, 2])
+    assert model.score(lazy[["a", "b"]], lazy.y) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("differs", ["version", "format"])
+def test_workers_of_another_release_are_refused(client, differs):
+    def pretend(undo=False):
+        from scors_rs import _core
+        from scors_rs._estimators import saving
+
+        if differs == "format":
+            saving.FORMAT += -1 if undo else 1
+        else:
+            _core.version = lambda: sr.__version__ if undo else "99.0"
+
+    X, y = rows("gaussian")
+    model, lazy = sr.GLMRegressor().fit(X, y), da.from_array(X)
+    made_earlier = model.predict(lazy)
+    client.run(pretend)
+    try:
+        for call in (model.fit, model.score, model.predict, lambda *_: made_earlier.compute()):
+            with pytest.raises(ValueError, match=r"worker.* has scors-rs version .*same release"):
+                call(lazy, y)
+    finally:
+        client.run(pretend, undo=True)

@@ -8,7 +8,7 @@ The solvers (`scors`, `sgd`, `streaming_newton`, `minimize` and others) work on 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from . import _core
+from . import _core, _locks  # noqa: F401 (it registers the repair of locks after a fork)
 from ._blocks import (
     conditioned_step,
     draw_directions,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _arrays, _core, _options
 from ._arrays import Floats
+from ._input import chunks, columns, matrices
 from ._options import Huber, Tweedie
 
 _FAMILIES = ("gaussian", "logistic", "probit", "poisson", "gamma", "softmax")
@@ -86,12 +87,13 @@ class GLM(Problem):
     ) -> None:
         arguments = dict(locals())
         spec = _options.family(family, _FAMILIES)
-        rows, responses = _arrays.matrix(X), _arrays.floats(y, "y")
+        chunk = chunks.read(X, y, sample_weight, offset)
+        _, responses, *_ = data = chunk.numeric_data()
         if family == "softmax":
-            spec["parameter"] = np.max(responses, initial=0, where=np.isfinite(responses)) + 1
+            counted = np.isfinite(responses) & ~chunk.weightless()
+            spec["parameter"] = np.max(responses, initial=0, where=counted) + 1
         spec |= {"l1": l1, "l2": l2, "fit_intercept": fit_intercept}
-        data = _arrays.data(rows, responses, sample_weight, offset)
-        self._define(arguments, rows.names, kind="glm", data=data, **spec)
+        self._define(arguments, chunk.X.names, kind="glm", data=data, **spec)
 
     def hessian(self, x: ArrayLike) -> Floats:
         """The Hessian at `x`, with the ridge term."""
@@ -106,7 +108,7 @@ class GeometricMedian(Problem):
     """
 
     def __init__(self, points: Any) -> None:
-        rows = _arrays.matrix(points, "points")
+        rows = matrices.read(points, "points")
         self._define({"points": points}, rows.names, kind="median", points=rows.stored)
 
 
@@ -135,10 +137,9 @@ class FeedForward(Problem):
         sample_weight: ArrayLike | None = None,
     ) -> None:
         arguments = dict(locals())
-        rows = _arrays.matrix(X)
-        data = _arrays.data(rows, _arrays.floats(y, "y"), sample_weight, None)
+        chunk = chunks.read(X, y, sample_weight)
         spec = {"hidden": hidden, "activation": activation, "l1": l1, "l2": l2}
-        self._define(arguments, rows.names, kind="network", data=data, **spec)
+        self._define(arguments, chunk.X.names, kind="network", data=chunk.numeric_data(), **spec)
 
     def start(self, seed: int | None = 0) -> Floats:
         """The random weights from which a solver with this seed starts."""
@@ -146,8 +147,9 @@ class FeedForward(Problem):
 
     def predict_proba(self, x: ArrayLike, X: Any) -> Floats:
         """The probability of each class for each row of `X`, under the parameters `x`."""
-        rows = _arrays.matrix(X).stored
-        return _core.network_probabilities(self._spec, _arrays.floats(x, "x"), rows)
+        rows = matrices.read(X)
+        columns.check_names(rows.names, self._names)
+        return _core.network_probabilities(self._spec, _arrays.floats(x, "x"), rows.stored)
 
 
 class FiniteSum(Problem):

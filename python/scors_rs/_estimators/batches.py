@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import reprlib
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from .. import _arrays, _core
-from .._arrays import Matrix
+from .. import _core
+from .._input import chunks
+from .._input.chunks import Chunk
+from .._input.matrices import Matrix
 from .._run import Show
 from . import targets
 from .targets import Labels
-
-
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Adds `place` to the message of an error about some rows, whose numbers are within it."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raised = TypeError if isinstance(error, TypeError) else ValueError
-        raise raised(f"in {place}: {error}") from None
 
 
 class Batches:
@@ -39,35 +32,42 @@ class Batches:
         self._source, self._threads = source, threads
         self._first: Matrix | None = None
         self._total: int | None = None
+        self.has_offset = False
 
-    def _each(
-        self, visit: Callable[[int, Matrix, Labels, Any, Any], None], show: Show | None
-    ) -> None:
-        """One pass. An error of the source's own is passed on unchanged."""
+    def own_remedies(self) -> AbstractContextManager[None]:
+        """The extension's messages are already about a source of batches."""
+        return nullcontext()
+
+    def _each(self, visit: Callable[[int, Chunk], None], show: Show | None) -> list[str]:
+        """One pass, which returns its doubts. The source's own errors are passed on unchanged."""
+        doubts: list[str] = []
         batches, done = self._source(), 0
         if not isinstance(batches, Iterable):
             raise TypeError(
                 f"source must return an iterable of batches, got {type(batches).__name__}"
             )
         for index, batch in enumerate(batches):
-            with located(f"batch {index}"):
+            with chunks.located(f"batch {index}"):
                 if not isinstance(batch, tuple | list) or not 2 <= len(batch) <= 4:
                     raise TypeError("source must yield (X, y) or (X, y, sample_weight, offset)")
-                X, y, sample_weight, offset = (*batch, None, None)[:4]
-                if np.shape(y)[:1] == (0,) and np.shape(X)[:1] == (0,):
+                X, y, *others = batch
+                chunk = chunks.read(X, targets.required(y), *others, empty_ok=True, doubts=doubts)
+                rows = chunk.X
+                if rows.rows == 0:
                     continue
-                rows = _arrays.matrix(X)
+                self.has_offset |= chunk.offset is not None
                 first = self._first = self._first or rows.outline()
                 if (rows.columns, rows.names) != (first.columns, first.names):
                     raise ValueError(
-                        f"X has different columns from the first batch ({rows.columns} against "
-                        f"{first.columns}); every batch needs the same ones, in the same order"
+                        f"X has different columns from the first batch ({_describe(rows)} against "
+                        f"{_describe(first)}); every batch needs the same ones, in the same order"
                     )
-                visit(index, rows, targets.column(y), sample_weight, offset)
+                visit(index, chunk)
             done += rows.rows
             if show:
                 show(done, self._total)
         self._total = done
+        return doubts
 
     def survey(
         self, seed: int, classify: bool, show: Show | None
@@ -76,19 +76,17 @@ class Batches:
         survey, seen = _core.Survey.empty(seed, 0, None), np.empty(0, dtype=object)
         classes: Labels = np.empty(0)
 
-        def visit(index: int, rows: Matrix, y: Labels, sample_weight: Any, offset: Any) -> None:
+        def visit(index: int, chunk: Chunk) -> None:
             nonlocal classes, seen
             if classify:
-                found = targets.distinct(y)
-                targets.refuse_continuous(found)
+                found = targets.classes_in(chunk)
                 classes, known = targets.union([classes, found]), set(seen.tolist())
                 new = [label not in known for label in found.tolist()]
                 seen = np.concatenate([seen, found[new].astype(object)])
-            codes = targets.responses(y, seen if classify else None)
-            data = _arrays.data(rows, codes, sample_weight, offset)
-            survey.add(data, index, (self._threads, None, rows.names))
+            data = targets.dataset(chunk, seen if classify else None)
+            survey.add(data, index, (self._threads, None, chunk.X.names))
 
-        self._each(visit, show)
+        chunks.warn(self._each(visit, show))
         if self._first is None:
             raise ValueError(
                 "source yielded no rows; each call must return a fresh iterable with at least one"
@@ -101,9 +99,13 @@ class Batches:
     def run(self, task: _core.Task, classes: Labels | None, show: Show | None) -> _core.Partial:
         total = _core.Partial.empty()
 
-        def visit(index: int, rows: Matrix, y: Labels, sample_weight: Any, offset: Any) -> None:
-            data = _arrays.data(rows, targets.responses(y, classes), sample_weight, offset)
-            total.merge(task.run(data, (self._threads, None, rows.names)))
+        def visit(index: int, chunk: Chunk) -> None:
+            data = targets.dataset(chunk, classes)
+            total.merge(task.run(data, (self._threads, None, chunk.X.names)))
 
         self._each(visit, show)
         return total
+
+
+def _describe(X: Matrix) -> str:
+    return f"{X.columns} without names" if X.names is None else reprlib.repr(X.names)

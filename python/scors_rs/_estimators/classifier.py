@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
 from .._arrays import Floats
+from . import scores
 from .base import BaseGLM
-from .dask_collections import blockwise
+from .options import ClassifierOptions, documented
 from .targets import Labels
 
 
-class GLMClassifier(ClassifierMixin, BaseGLM):  # type: ignore[misc]
+@documented
+class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignore[misc]
     """A linear classifier for raw, unscaled columns, fitted exactly or in one pass.
 
     More than two classes use softmax, whose coefficients sum to zero over the classes unless
     there is an L1 penalty. scikit-learn's `C` is `alpha = 1 / (C * n_samples)`.
-
-    Args:
-        link: "logit", or for two classes "probit". The other arguments are `GLMRegressor`'s.
 
     Attributes:
         classes_: The sorted labels, which may be of any type.
@@ -38,31 +36,20 @@ class GLMClassifier(ClassifierMixin, BaseGLM):  # type: ignore[misc]
 
     _is_classifier = True
 
-    def __init__(
-        self,
-        link: str = "logit",
-        *,
-        alpha: float = 0.0,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        tol: float | None = None,
-        max_iter: int = 200,
-        covariance: str | None = None,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | np.random.Generator | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self._keep(locals())
-
     def _family(self, classes: Labels | None) -> dict[str, Any]:
         if not isinstance(self.link, str) or self.link not in ("logit", "probit"):
             raise ValueError(f"link must be 'logit' or 'probit', got {self.link!r}")
         if classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
-        if len(classes) < 2:
+        if len(classes) == 0:
             raise ValueError(
-                f"y has {len(classes)} class, {classes.tolist()}, and a classifier needs at least 2"
+                "there are no classes: they were declared empty, or sample_weight is zero for "
+                "every row; give some rows of each class a positive weight"
+            )
+        if len(classes) == 1:
+            raise ValueError(
+                f"y has 1 class, {classes.tolist()}, in the rows that have weight, and a "
+                "classifier needs at least 2"
             )
         if len(classes) == 2:
             return {"family": "logistic" if self.link == "logit" else "probit"}
@@ -89,28 +76,31 @@ class GLMClassifier(ClassifierMixin, BaseGLM):  # type: ignore[misc]
         """
         return self._partial_fit(X, y, classes, sample_weight, offset)
 
-    @blockwise
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The margin of the second class, or for softmax a column of margins for each class."""
-        margins = self._predict(X, offset, scale="linear")
-        return margins[:, 0] if margins.shape[1] == 1 else margins
+        """The linear predictor of the second class, or for softmax a column for each class."""
+        return self._predictor().predict("linear", X, offset)
 
-    @blockwise
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """A column of probabilities for each class."""
-        return self._predict(X, offset, scale="response")
+        return self._predictor().predict("probabilities", X, offset)
 
-    @blockwise
     def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The logarithm of `predict_proba`, accurate even where that rounds to 0 or 1."""
-        return self._predict(X, offset, scale="log_response")
+        return self._predictor().predict("log_probabilities", X, offset)
 
-    @blockwise
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The likeliest class of each row."""
-        margins = self._predict(X, offset, scale="linear")
-        binary = margins.shape[1] == 1
-        return self.classes_[(margins[:, 0] > 0).astype(np.intp) if binary else margins.argmax(1)]
+        return self._predictor().predict("label", X, offset)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """The weighted share of rows whose class is `predict(X, offset)`."""
+        return scores.score(self, scores.Accuracy, X, y, sample_weight, offset)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -12,39 +12,33 @@ from numpy.typing import NDArray
 from sklearn.exceptions import DataConversionWarning
 
 from .. import _arrays
-from .._arrays import Floats
+from .._arrays import Data, Floats, is_missing
+from .._input.chunks import Chunk
 
 Labels: TypeAlias = NDArray[Any]
 
 
+def required(y: Any) -> Any:
+    if y is None:
+        raise ValueError("the estimator requires y to be passed, but the target y is None")
+    return y
+
+
 def column(y: Any) -> Labels:
     """`y` as a one-dimensional array."""
-    if y is None:
-        raise ValueError("fitting requires y to be passed, but the target y is None")
     array = y if type(y) is np.ndarray else _arrays.as_array(y, "y")
-    if (
-        isinstance(y, list | tuple)
-        and array.dtype.kind == "U"
-        and array.ndim == 1
-        and not all(isinstance(v, str) for v in y)
-    ):
-        array = np.array(y, dtype=object)  # NumPy would turn NaN and numbers into text
     if array.ndim == 2 and array.shape[1] == 1:
         message = "A column-vector y was passed when a 1d array was expected; use y.ravel()"
-        warnings.warn(message, DataConversionWarning, stacklevel=4)
+        warnings.warn(message, DataConversionWarning, stacklevel=5)
         return array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"y should be a 1d array, got shape {array.shape}; fit one at a time")
     return array
 
 
-def _is_missing(label: Any) -> bool:
-    return label is None or type(label).__name__ == "NAType" or bool(label != label)
-
-
-def _refuse_missing(y: Labels) -> None:
-    for row, label in enumerate(y):
-        if _is_missing(label) or (isinstance(label, numbers.Real) and np.isinf(float(label))):
+def _refuse_missing(y: Labels, start: int = 0) -> None:
+    for row, label in enumerate(y, start):
+        if is_missing(label) or (isinstance(label, numbers.Real) and np.isinf(float(label))):
             raise ValueError(f"y is missing, NaN or infinity at row {row}; drop that row")
 
 
@@ -58,7 +52,7 @@ def distinct(y: Labels) -> Labels:
             found = set(y.tolist())
         except TypeError as error:
             raise TypeError(f"y must hold one hashable label in each row: {error}") from None
-        if any(map(_is_missing, found)):
+        if any(map(is_missing, found)):
             _refuse_missing(y)
         return _sorted_objects(found)
     if kind in "fiub" and len(y) > 0:
@@ -84,10 +78,10 @@ def _sorted_objects(labels: Iterable[Any]) -> Labels:
 
 def union(parts: Iterable[Labels]) -> Labels:
     """The sorted labels in any of `parts`."""
-    filled = [part for part in parts if len(part)]
-    if len({part.dtype.kind in "fiub" for part in filled}) > 1:
-        filled = [part.astype(object) for part in filled]
-    return distinct(np.concatenate(filled)) if filled else np.empty(0)
+    found = [part for part in parts if len(part)]
+    if len({part.dtype.kind in "fiub" for part in found}) > 1:
+        found = [part.astype(object) for part in found]
+    return distinct(np.concatenate(found)) if found else np.empty(0)
 
 
 def declared(classes: Any, known: Labels | None) -> Labels:
@@ -139,6 +133,39 @@ def encode(y: Labels, classes: Labels) -> Floats:
         ) from None
 
 
-def responses(y: Labels, classes: Labels | None) -> Floats:
+def filled(chunk: Chunk) -> Labels | None:
+    """The labels, with those of weight zero replaced by one that counts; None if none counts.
+
+    A replacement keeps the row numbers in messages right, which dropping the rows would not.
+    """
+    y = chunk.y = column(chunk.y)
+    if chunk.weights is None or chunk.weights.all():
+        return y
+    skipped = chunk.weightless()
+    if skipped.all():
+        return None
+    first = int(skipped.argmin())
+    if first:
+        # Were this label missing, its copies in earlier rows would be blamed.
+        _refuse_missing(y[first : first + 1], first)
+    return y[np.where(skipped, first, np.arange(len(y)))]
+
+
+def classes_in(chunk: Chunk) -> Labels:
+    """The sorted labels of the rows that have weight."""
+    y = filled(chunk)
+    classes = np.empty(0) if y is None else distinct(y)
+    refuse_continuous(classes)
+    return classes
+
+
+def dataset(chunk: Chunk, classes: Labels | None) -> Data:
     """What the extension fits: a regressor's numbers, or a classifier's codes."""
-    return _arrays.floats(y, "y") if classes is None else encode(y, classes)
+    if classes is None:
+        return chunk.data(_arrays.floats(column(chunk.y), "y", (1,), chunk.weights))
+    y = filled(chunk)
+    codes = np.zeros(chunk.X.rows) if y is None else encode(y, classes)
+    if chunk.weights is not None:
+        # Every pass over batches must give a row the same code, however they are cut.
+        codes[chunk.weights == 0] = 0
+    return chunk.data(codes)

@@ -1,0 +1,122 @@
+"""Passes over the partitions of Dask arrays and data frames.
+
+Every task is a pure function of one partition, and results are merged in a fixed tree, so a task
+that is run again after a worker's death changes nothing.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+from .. import _core
+from .._input import chunks, dask_blocks, matrices
+from .._input.matrices import Matrix
+from .._run import Show
+from . import targets, workers
+from .targets import Labels
+
+# A merging task holds this many results, each of which may be a Hessian.
+_FAN_IN = 8
+
+
+def _describe(
+    release: workers.Release, classify: bool, index: int, *part: Any
+) -> tuple[int, Labels | None, list[str]]:
+    """A partition's number of rows, its classes, and any doubts about its pairing."""
+    doubts: list[str] = []
+    with workers.reading(release, index, part, doubts) as chunk:
+        return chunk.X.rows, targets.classes_in(chunk) if classify else None, doubts
+
+
+def _visit(
+    release: workers.Release,
+    message: _core.Task | tuple[int, int, int],
+    classes: Labels | None,
+    index: int,
+    *part: Any,
+) -> _core.Survey | _core.Partial:
+    """Runs a task on one partition, or surveys it given (seed, columns, rows in all)."""
+    with workers.reading(release, index, part, []) as chunk:
+        # Dask runs partitions side by side, so each gets one thread.
+        run, empty = (1, None, chunk.X.names), chunk.X.rows == 0
+        if isinstance(message, _core.Task):
+            return (
+                _core.Partial.empty()
+                if empty
+                else message.run(targets.dataset(chunk, classes), run)
+            )
+        survey = _core.Survey.empty(*message)
+        if not empty:
+            survey.add(targets.dataset(chunk, classes), index, run)
+        return survey
+
+
+def _merge(first: Any, *rest: Any) -> Any:
+    total = copy.copy(first)
+    for other in rest:
+        total.merge(other)
+    return total
+
+
+class DaskPasses:
+    unit = "round"
+
+    def __init__(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, threads: int | None
+    ) -> None:
+        self._outline = matrices.outline_of_dask(X)
+        others = {"y": targets.required(y), "sample_weight": sample_weight, "offset": offset}
+        workers.check_all()
+        self._partitions = dask_blocks.Partitions(X, others)
+        self._scheduling, self._rounds = workers.scheduling(threads), 0
+        self.has_offset = offset is not None
+
+    @contextmanager
+    def own_remedies(self) -> Iterator[None]:
+        """Rewords the extension's refusal of a source of batches that changes."""
+        try:
+            yield
+        except ValueError as error:
+            if "different rows on a later pass" not in str(error):
+                raise
+            raise ValueError(
+                "the Dask collections gave different rows on a later pass; persist() the frame or "
+                "array that they come from, and take X and y from that"
+            ) from None
+
+    def survey(
+        self, seed: int, classify: bool, show: Show | None
+    ) -> tuple[_core.Survey, Matrix, Labels | None]:
+        """One round for the sizes and classes, and one for each partition's share of the sample."""
+        describe = functools.partial(_describe, workers.release(), classify)
+        outcomes = self._partitions.compute(describe, **self._scheduling)
+        sizes, found, doubts = zip(*outcomes, strict=True)
+        chunks.warn([doubt for some in doubts for doubt in some])
+        if sum(sizes) == 0:
+            raise ValueError("X is empty; it needs at least one row")
+        classes = targets.union(found) if classify else None
+        self._rounds += 1
+        survey = self._round((seed, self._outline.columns, sum(sizes)), classes, show)
+        return survey, self._outline, classes
+
+    def run(self, task: _core.Task, classes: Labels | None, show: Show | None) -> _core.Partial:
+        return cast(_core.Partial, self._round(task, classes, show))
+
+    def _round(self, message: Any, classes: Labels | None, show: Show | None) -> Any:
+        import dask
+
+        shared = workers.release(), dask.delayed(message, traverse=False), classes
+        visit, parts = dask.delayed(_visit), self._partitions.parts
+        level = [visit(*shared, index, *part) for index, part in enumerate(parts)]
+        while len(level) > 1:
+            groups = range(0, len(level), _FAN_IN)
+            level = [dask.delayed(_merge)(*level[at : at + _FAN_IN]) for at in groups]
+        outcome = level[0].compute(**self._scheduling)
+        self._rounds += 1
+        if show:
+            show(self._rounds, None)
+        return outcome

@@ -1,0 +1,175 @@
+"""An estimator's fitted state: its attributes, their summary, and its pickled form."""
+
+from __future__ import annotations
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sklearn.exceptions
+from sklearn.base import BaseEstimator
+
+from .. import _arrays, _core, _locks, _options, _run
+from .._arrays import Floats
+from .._input import columns
+from .._input.matrices import Matrix
+from . import saving
+from .options import SharedOptions
+from .predictor import Predictor
+from .summary import Summary
+from .targets import Labels
+
+# The attributes that a stream works out only when they are read.
+SOLVED = ("coef_", "intercept_", "n_iter_", "covariance_", "standard_errors_", "dispersion_")
+
+# The arguments that a stream cannot change, for a regressor and for a classifier.
+_MODEL = [
+    operator.attrgetter(kind, "alpha", "l1_ratio", "fit_intercept", "covariance")
+    for kind in ("family", "link")
+]
+
+
+class FitConvergenceWarning(_run.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):  # type: ignore[misc]
+    """Caught by a filter for either library's ConvergenceWarning."""
+
+
+class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
+    coef_: Floats
+    n_iter_: int
+    covariance_: Floats
+    standard_errors_: Floats
+    dispersion_: float
+    n_features_in_: int
+    _stream: _core.Stream
+    _fitted_family: dict[str, Any]
+    _fitted_model: tuple[Any, ...]
+
+    _is_classifier = False
+    # A frame's names, where they are not all strings and so are no `feature_names_in_`.
+    _other_names: list[Any] | None = None
+    _fitted_with_offset = False
+
+    def _run(self, show: _run.Show | None, names: Any) -> _run.Run:
+        return _run.threads(self.n_jobs), show, names
+
+    def _model(self) -> tuple[Any, ...]:
+        model: tuple[Any, ...] = _MODEL[self._is_classifier](self)
+        return model
+
+    def _names(self) -> list[Any] | None:
+        """The names of the columns that were fitted, if they came in a frame."""
+        known = self.__dict__.get("feature_names_in_")
+        return self._other_names if known is None else known.tolist()
+
+    def _parameters(self, intercept: bool) -> Floats:
+        """The parameters as one vector: for each output, its intercept and then its slopes."""
+        slopes = np.atleast_2d(self.coef_)
+        return (
+            np.column_stack([np.ravel(self.intercept_), slopes]) if intercept else slopes
+        ).ravel()
+
+    def _adopt(
+        self,
+        stream: _core.Stream,
+        settings: dict[str, Any],
+        X: Matrix,
+        classes: Labels | None,
+        fit: dict[str, Any] | None,
+        *,
+        with_offset: bool,
+    ) -> None:
+        """Replaces the fitted state in one step, so that no interruption can leave half of it."""
+        new = {
+            "_stream": stream,
+            "_fitted_family": {key: settings.get(key) for key in ("family", "parameter")},
+            "_fitted_model": self._model(),
+            "_fitted_with_offset": with_offset,
+            "n_features_in_": X.columns,
+        }
+        if classes is not None:
+            new["classes_"] = classes
+        if columns.are_feature_names(X.names):
+            new["feature_names_in_"] = np.array(X.names, dtype=object)
+        elif X.names is not None:
+            new["_other_names"] = X.names
+        new |= self._attributes(fit) if fit else {}
+        old = (*SOLVED, "feature_names_in_", "_other_names")
+        self.__dict__ = {key: value for key, value in self.__dict__.items() if key not in old} | new
+
+    def _attributes(self, fit: dict[str, Any]) -> dict[str, Any]:
+        if not self._is_classifier:
+            fit = fit | {"coef": fit["coef"][0], "intercept": float(fit["intercept"][0])}
+        return {name: fit[name[:-1]] for name in SOLVED if fit[name[:-1]] is not None}
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in SOLVED and "_stream" in self.__dict__:
+                self._solve()
+                if name in self.__dict__:
+                    return self.__dict__[name]
+                raise AttributeError(f"{name} needs a fit with covariance='model' or 'robust'")
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _solve(self) -> None:
+        """Works out the fitted attributes, if rows have come since they were last read."""
+        if not self.__sklearn_is_fitted__():
+            raise sklearn.exceptions.NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet; call fit or partial_fit"
+            )
+        with _locks.of(self):
+            if "coef_" in self.__dict__:
+                return
+            fit = self._stream.read(self._run(None, self._names()))
+            self.__dict__.update(self._attributes(fit))
+        _run.warn(fit["warnings"], FitConvergenceWarning)
+
+    @property
+    def n_samples_seen_(self) -> int:
+        """The rows taken so far."""
+        with _locks.of(self):
+            return self._stream.n_samples_seen() if self.__sklearn_is_fitted__() else 0
+
+    def _predictor(self) -> Predictor:
+        """The model as it is now, which later rows or fits do not change."""
+        with _locks.of(self):
+            self._solve()
+            slopes = _arrays.floats(np.atleast_2d(self.coef_), "coef_", (2,))
+            intercepts = _arrays.floats(np.ravel(self.intercept_), "intercept_")
+            model = self._fitted_family, slopes, intercepts
+            classes, threads = self.__dict__.get("classes_"), _run.threads(self.n_jobs)
+            return Predictor(model, classes, self._names(), type(self).__name__, threads)
+
+    def conf_int(self, level: float = 0.95) -> Floats:
+        """Normal intervals, of shape (parameters, 2), with the intercept first."""
+        table = self.summary(level)
+        return np.column_stack([table.lower, table.upper])
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of estimates, standard errors, z, p and intervals, as text or HTML."""
+        with _locks.of(self):
+            self._solve()
+            if "covariance_" not in self.__dict__:
+                raise ValueError("error bars need a fit with covariance='model' or 'robust'")
+            *_, intercept, kind = self._fitted_model
+            numbered = [f"x{j}" for j in range(self.n_features_in_)]
+            names = ["intercept"] * intercept + list(
+                self.__dict__.get("feature_names_in_", numbered)
+            )
+            if self._fitted_family["family"] == "softmax":
+                names = [f"{label}: {name}" for label in self.classes_ for name in names]
+            title = (
+                f"{self._fitted_family['family']}, {self.n_samples_seen_} rows, {kind} covariance"
+            )
+            estimates = self._parameters(intercept)
+            return Summary(title, names, estimates, self.standard_errors_, _options.level(level))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_stream" in self.__dict__
+
+    def __getstate__(self) -> dict[str, Any]:
+        with _locks.of(self):
+            return saving.pack(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(saving.unpack(state))

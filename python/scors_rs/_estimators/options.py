@@ -1,0 +1,131 @@
+"""The estimators' options, each declared and documented once.
+
+To add one, give it a line and an `Args` entry in its class, and pass it on in `settings`. Its
+default is also a class attribute, which is what a model that was saved before it existed gets.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import math
+from dataclasses import KW_ONLY
+from typing import Any, TypeVar, dataclass_transform
+
+import numpy as np
+
+from .. import _options
+from .._options import Huber, Tweedie
+
+_Class = TypeVar("_Class", bound=type)
+
+
+@dataclass_transform(eq_default=False)
+def _with_constructor(cls: _Class) -> _Class:
+    """Gives `cls` a dataclass's `__init__`, which stores its arguments as scikit-learn requires.
+
+    The class must not itself be a dataclass: Dask would identify and rebuild a fitted model by its
+    options alone.
+    """
+    fields = []
+    for owner in reversed(cls.__mro__):
+        keyword_only = False
+        for name, hint in inspect.get_annotations(owner).items():
+            if hint == "KW_ONLY":
+                keyword_only = True
+            else:
+                field = dataclasses.field(default=getattr(cls, name), kw_only=keyword_only)
+                fields.append((name, hint, field))
+    constructor = vars(dataclasses.make_dataclass(cls.__name__, fields))["__init__"]
+    constructor.__annotations__ = {name: hint for name, hint, _ in fields} | {"return": None}
+    constructor.__module__ = __name__
+    type.__setattr__(cls, "__init__", constructor)
+    return cls
+
+
+def documented(estimator: _Class) -> _Class:
+    """Puts the `Args` of an estimator's options into its docstring, before its `Attributes`."""
+    owners = [owner for owner in estimator.__mro__ if owner.__module__ == __name__]
+    entries = "".join((inspect.getdoc(owner) or "").partition("Args:")[2] for owner in owners)
+    text = inspect.cleandoc(estimator.__doc__ or "")
+    estimator.__doc__ = text.replace("Attributes:", f"Args:{entries}\n\nAttributes:", 1)
+    return estimator
+
+
+@_with_constructor
+class SharedOptions:
+    """The options of every estimator.
+
+    Args:
+        alpha: The penalty's strength. The intercept is never penalised.
+        l1_ratio: The penalty's lasso share.
+        fit_intercept: Whether to fit an intercept.
+        tol: Stops at an estimated gap of this share of the objective, measured from the saturated
+            model. By default 1e-10, and small problems go on to rounding error.
+        max_iter: The most Newton iterations.
+        covariance: "model" or "robust" (HC0) adds `covariance_`, `standard_errors_`,
+            `dispersion_`, `conf_int` and `summary`, each with the intercept first.
+        warm_start: Starts `fit` from the last answer, as along a path of penalties. Batches and
+            Dask collections always start from the fit of a sample, and reach the same optimum.
+        n_jobs: Threads; by default every core, but no more than OMP_NUM_THREADS. With Dask, the
+            partitions that a local scheduler works on at once.
+        random_state: Seeds the sampling of rows into the Hessian. None is the same as 0.
+        verbose: Shows a progress bar.
+    """
+
+    _: KW_ONLY
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    tol: float | None = None
+    max_iter: int = 200
+    covariance: str | None = None
+    warm_start: bool = False
+    n_jobs: int | None = None
+    random_state: int | np.random.RandomState | np.random.Generator | None = None
+    verbose: bool = False
+
+
+@_with_constructor
+class RegressorOptions(SharedOptions):
+    """The options of `GLMRegressor`.
+
+    Args:
+        family: "gaussian" or `Huber(delta)`; or with a log link "poisson", "gamma" or
+            `Tweedie(power)`.
+    """
+
+    family: str | Tweedie | Huber = "gaussian"
+
+
+@_with_constructor
+class ClassifierOptions(SharedOptions):
+    """The options of `GLMClassifier`.
+
+    Args:
+        link: "logit", or for two classes "probit".
+    """
+
+    link: str = "logit"
+
+
+def settings(options: SharedOptions) -> dict[str, Any]:
+    """The shared options as the extension takes them. It checks those that are not checked here."""
+    alpha = _options.number(options.alpha, "alpha")
+    ratio = _options.number(options.l1_ratio, "l1_ratio")
+    if not 0 <= alpha < math.inf:
+        raise ValueError(f"alpha must be finite and not negative, got {alpha}")
+    if not 0 <= ratio <= 1:
+        raise ValueError(f"l1_ratio must be from 0 to 1, got {ratio}")
+    state = options.random_state
+    if isinstance(state, np.random.RandomState | np.random.Generator):
+        state = int.from_bytes(state.bytes(8))
+    return {
+        "l1": alpha * ratio,
+        "l2": alpha * (1 - ratio),
+        "fit_intercept": options.fit_intercept,
+        "covariance": options.covariance,
+        "tol": options.tol,
+        "max_iter": options.max_iter,
+        "random_state": 0 if state is None else _options.seed(state, "random_state"),
+    }

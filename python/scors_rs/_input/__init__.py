@@ -1,0 +1,4 @@
+"""The one path from what users pass to what the extension reads.
+
+Every route calls `chunks.read`, or `matrices.read` where there is only an X.
+"""
