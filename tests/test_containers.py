@@ -219,3 +219,16 @@ def test_masked_values_of_weight_zero_are_left_out(route):
     y, offset = np.ma.array(Y + 9 * SKIPPED, mask=SKIPPED), np.ma.array(0 * Y, mask=SKIPPED)
     model = fit_by(route, sr.GLMRegressor(), rows, y, WEIGHTS, offset)
     np.testing.assert_allclose(model.coef_, SLOPES)
+
+
+@every_route
+@pytest.mark.parametrize("junk", [None, pd.NA, "n/a"])
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame])
+def test_objects_of_weight_zero_are_left_out(route, junk, form):
+    rows, y, offset = form(spoiled(X, junk)), spoiled(Y, junk), spoiled(0 * Y, junk)
+    model = fit_by(route, sr.GLMRegressor(), rows, y, WEIGHTS, offset)
+    np.testing.assert_allclose(model.coef_, SLOPES)
+
+
+def test_a_softmax_problem_counts_the_classes_that_have_weight():
+    assert sr.GLM(X, np.where(SKIPPED, 9, LABELS), "softmax", sample_weight=WEIGHTS).dim == 6
