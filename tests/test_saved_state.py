@@ -40,6 +40,16 @@ def test_a_saved_model_gives_its_answer_even_when_saved_again(entry):
 
 
 @each_model
+def test_a_saved_model_is_written_in_format_2_and_then_keeps_every_bit(entry):
+    opened = pickle.loads(entry["model"])
+    state, again = opened.__getstate__(), pickle.loads(pickle.dumps(opened)).__getstate__()
+    assert state["_format"] == 2
+    if "_stream" in state:
+        assert state["_stream"].startswith(b"SCRSS\x02\x00")
+        assert again["_stream"] == state["_stream"]
+
+
+@each_model
 def test_a_saved_model_goes_on_towards_the_exact_fit(entry):
     recipe = Recipe(*entry["recipe"])
     assert recipe.rows()[1].sum() == entry["response_sum"], "the recipe gives other rows now"

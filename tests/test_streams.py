@@ -127,4 +127,4 @@ def test_damaged_state_gives_a_clear_error(data):
 
 def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(ValueError, match=r"newer.* upgrade"):
-        sr.GLMRegressor().__setstate__(sr.GLMRegressor().__getstate__() | {"_format": 2})
+        sr.GLMRegressor().__setstate__(sr.GLMRegressor().__getstate__() | {"_format": 3})

@@ -6,7 +6,8 @@ from typing import Any
 
 from .. import _core
 
-FORMAT = 1
+# Formats 1 and 2 differ only in the bytes of the stream, which the crate reads in either.
+FORMAT = 2
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -24,7 +25,7 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
             f"the saved estimator has format version {version}, which is newer than this "
             f"release's {FORMAT}; upgrade scors-rs"
         )
-    if version != FORMAT or not isinstance(attributes.get("_stream", b""), bytes):
+    if version not in (1, FORMAT) or not isinstance(attributes.get("_stream", b""), bytes):
         raise ValueError("the saved estimator is corrupt; restore a copy, or fit again")
     if "_stream" in attributes:
         attributes["_stream"] = _core.Stream.from_bytes(attributes["_stream"])

@@ -4,6 +4,7 @@
 
 mod control;
 mod design;
+mod encoding;
 mod error;
 mod estimate;
 #[doc(hidden)]
@@ -24,8 +25,9 @@ mod warning;
 
 pub use control::{Control, Progress};
 pub use design::{CsrIndex, Dataset, Element, Encoding, Matrix, Real};
+pub use encoding::Saved;
 pub use error::{Error, Result};
-pub use estimate::{Estimator, Fit, Minimize, Partial, Saved, Scale, Stream, Survey, Task};
+pub use estimate::{Estimator, Fit, Minimize, Partial, Scale, Stream, Survey, Task};
 pub use inference::{Covariance, LimitTheory, random_scaling_quantile};
 pub use kernels::simd_path;
 pub use methods::deterministic::{

@@ -14,11 +14,17 @@ pub(crate) struct Buffer {
     columns: usize,
     outputs: usize,
     sparse: bool,
+    #[serde(with = "crate::encoding::packed")]
     values: Vec<f64>,
+    #[serde(with = "crate::encoding::packed")]
     indices: Vec<u32>,
+    #[serde(with = "crate::encoding::packed")]
     indptr: Vec<u32>,
+    #[serde(with = "crate::encoding::packed")]
     pub y: Vec<f64>,
+    #[serde(with = "crate::encoding::packed")]
     weights: Vec<f64>,
+    #[serde(with = "crate::encoding::packed")]
     offset: Vec<f64>,
 }
 
@@ -146,24 +152,31 @@ impl Buffer {
         Ok(Dataset { x, y: Cow::from(&self.y), weights, offset })
     }
 
-    /// Whether the parts of a buffer that was decoded fit together.
-    pub(crate) fn is_valid(&self) -> bool {
-        let n = self.len();
-        let shaped = match self.sparse {
-            true => {
-                self.indptr.len() == n + 1
-                    && self.indptr.is_sorted()
-                    && self.indptr[n] as usize == self.values.len()
-            }
-            false => {
-                n.checked_mul(self.columns) == Some(self.values.len()) && self.indices.is_empty()
-            }
+    /// `indptr` if the rows are sparse, the indices, and the values, responses, weights and offsets.
+    pub(crate) fn parts(&self) -> (Option<&[u32]>, &[u32], [&[f64]; 4]) {
+        let floats = [&self.values[..], &self.y, &self.weights, &self.offset];
+        (self.sparse.then_some(&self.indptr[..]), &self.indices, floats)
+    }
+
+    /// The buffer of this shape with these [`Buffer::parts`], if they are finite and fit together.
+    pub(crate) fn from_parts(
+        (columns, outputs): (usize, usize),
+        indptr: Option<Vec<u32>>,
+        indices: Vec<u32>,
+        floats: [Vec<f64>; 4],
+    ) -> Option<Self> {
+        let is_finite = floats.iter().flatten().all(|x| x.is_finite());
+        let [values, y, weights, offset] = floats;
+        let (n, sparse, indptr) = (y.len(), indptr.is_some(), indptr.unwrap_or(vec![0]));
+        let shaped = match sparse {
+            true => indptr.len() == n + 1 && indptr[n] as usize == values.len(),
+            false => n.checked_mul(columns) == Some(values.len()) && indices.is_empty(),
         };
-        shaped
-            && self.weights.len() == n
-            && n.checked_mul(self.outputs) == Some(self.offset.len())
-            && self.weights.iter().all(|&w| w >= 0.0)
-            && self.indices.iter().all(|&j| (j as usize) < self.columns)
-            && self.view().is_ok()
+        let is_valid = (is_finite && shaped && indptr.is_sorted())
+            && (weights.len() == n && weights.iter().all(|&w| w >= 0.0))
+            && n.checked_mul(outputs) == Some(offset.len())
+            && indices.iter().all(|&j| (j as usize) < columns);
+        let buffer = Self { columns, outputs, sparse, values, indices, indptr, y, weights, offset };
+        (is_valid && buffer.view().is_ok()).then_some(buffer)
     }
 }

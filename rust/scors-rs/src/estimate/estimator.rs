@@ -25,8 +25,8 @@ pub struct Estimator {
     pub(super) penalty: Penalty,
     pub(super) fit_intercept: bool,
     pub(super) covariance: Option<Covariance>,
-    tol: Option<f64>,
-    max_iter: Option<u64>,
+    pub(super) tol: Option<f64>,
+    pub(super) max_iter: Option<u64>,
     pub(super) seed: u64,
 }
 
@@ -93,13 +93,19 @@ impl Estimator {
         Limits { tol: self.tol, max_iter: self.max_iter, record_every: None, seed: self.seed }
     }
 
-    /// These settings in normal form, and their design for raw rows of `columns` values.
-    pub(super) fn checked(&self, columns: usize, control: &Control) -> Result<(Self, LinearModel)> {
+    /// These settings, checked, with the family under its usual name.
+    pub(super) fn in_normal_form(&self) -> Result<Self> {
         self.penalty.check()?;
         non_negative("tol", self.tol.unwrap_or_default())?;
         ensure!(self.max_iter != Some(0), "max_iter", "must be at least 1, got 0");
+        Ok(Self { family: self.family.checked()?, ..self.clone() })
+    }
+
+    /// These settings in normal form, and their design for raw rows of `columns` values.
+    pub(super) fn checked(&self, columns: usize, control: &Control) -> Result<(Self, LinearModel)> {
+        let settings = self.in_normal_form()?;
         ensure!(columns > 0, "X", "has no columns; it needs at least one");
-        let model = LinearModel::raw(self.family.checked()?, columns, self.fit_intercept)?;
+        let model = LinearModel::raw(settings.family, columns, self.fit_intercept)?;
         if self.covariance.is_some() {
             if self.penalty.l1 > 0.0 {
                 return Err(Error::unsupported(
@@ -110,7 +116,7 @@ impl Estimator {
             }
             model.ensure_room_for_matrices(control)?;
         }
-        Ok((Self { family: model.family, ..self.clone() }, model))
+        Ok((settings, model))
     }
 
     /// The fit at an optimum of `source`, with one more pass if a covariance is wanted. `sample`

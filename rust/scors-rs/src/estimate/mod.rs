@@ -5,12 +5,11 @@ mod exact;
 mod fit;
 mod minimize;
 mod partitioned;
-mod state;
+mod saved;
 mod stream;
 
 pub use estimator::Estimator;
 pub use fit::{Fit, Scale};
 pub use minimize::Minimize;
 pub use partitioned::{Partial, Survey, Task};
-pub use state::Saved;
 pub use stream::Stream;

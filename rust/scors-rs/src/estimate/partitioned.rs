@@ -8,10 +8,10 @@ use std::cell::{Cell, RefCell};
 use serde::{Deserialize, Serialize};
 
 use super::exact::MAX_EXPONENT;
-use super::state::{Saved, decode, encode};
 use super::{Estimator, Fit, Stream};
 use crate::control::Control;
 use crate::design::{Buffer, Dataset, Standardisation, Tile, check_total_weight};
+use crate::encoding::{Saved, decode, encode, open};
 use crate::error::{Error, Result, ensure};
 use crate::model::{Curvature, LinearModel, Query, RowCost, Rows, Setup, Summary, summarise};
 use crate::newton::{Goal, Needs, Newton, Objective, Source, Start, choose_step, warm_start};
@@ -70,6 +70,7 @@ pub struct Survey {
     seed: u64,
     /// Each row has a random key, and the sample is the rows whose key is below this.
     threshold: u64,
+    #[serde(with = "crate::encoding::packed")]
     keys: Vec<u64>,
     sample: Option<Buffer>,
     weight: f64,
@@ -223,7 +224,7 @@ macro_rules! saved {
             }
 
             fn from_bytes(bytes: &[u8]) -> Result<Self> {
-                decode($kind, bytes)
+                decode(open($kind, bytes)?)
             }
         }
     )+};

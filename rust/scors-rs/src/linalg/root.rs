@@ -11,6 +11,7 @@ const BLOCK_ROWS: usize = 128;
 pub(crate) struct Root {
     side: usize,
     /// Row-major: R, and then the rows that have come since.
+    #[serde(with = "crate::encoding::packed")]
     cells: Vec<f64>,
 }
 

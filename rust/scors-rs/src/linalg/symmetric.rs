@@ -13,11 +13,18 @@ use crate::kernels::vector::{add_scaled, axpy, dot};
 /// Jacobi's method converges quadratically, and rarely needs more than 15 sweeps.
 const MAX_SWEEPS: usize = 60;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Symmetric {
     side: usize,
     /// Row-major and square.
+    #[serde(with = "crate::encoding::packed")]
     cells: Vec<f64>,
+}
+
+impl PartialEq for Symmetric {
+    fn eq(&self, other: &Self) -> bool {
+        self.side == other.side && (0..self.side).all(|i| self.upper(i) == other.upper(i))
+    }
 }
 
 impl Symmetric {
@@ -36,11 +43,6 @@ impl Symmetric {
 
     pub(crate) fn side(&self) -> usize {
         self.side
-    }
-
-    /// Whether a matrix that was decoded has this side, and is whole.
-    pub(crate) fn has_side(&self, side: usize) -> bool {
-        self.side == side && side.checked_mul(side) == Some(self.cells.len())
     }
 
     #[inline]

@@ -41,6 +41,7 @@ pub(crate) enum Moment {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Query {
+    #[serde(with = "crate::encoding::packed")]
     pub theta: Vec<f64>,
     pub curvature: Curvature,
     pub moments: Vec<Moment>,
@@ -48,6 +49,7 @@ pub(crate) struct Query {
     pub by_qr: bool,
     /// Empty, or some vectors from [`Factor::sketch`](crate::linalg::Factor::sketch),
     /// which estimate each row's leverage ℓ = xᵀH⁻¹x in O(d).
+    #[serde(with = "crate::encoding::packed")]
     pub sketch: Vec<f64>,
     /// Rows of greater leverage are left out and listed.
     pub defer_above: Option<f64>,
@@ -110,7 +112,9 @@ impl Totals {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub totals: Totals,
+    #[serde(with = "crate::encoding::packed")]
     pub gradient: Vec<f64>,
+    #[serde(with = "crate::encoding::packed")]
     pub diagonal: Vec<f64>,
     pub hessian: Option<Symmetric>,
     pub moments: Vec<Symmetric>,

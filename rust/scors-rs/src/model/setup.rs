@@ -1,7 +1,5 @@
 //! What a fit learns from a first look at the rows: standardised coordinates, and the null model.
 
-use serde::{Deserialize, Serialize};
-
 use super::family::{Family, Link};
 use super::linear::LinearModel;
 use super::penalty::{Penalty, Regulariser};
@@ -20,7 +18,7 @@ const PRIOR: (f64, f64) = (0.1, 2.0);
 /// Under any other link it only keeps the Hessian regular, and is this share of a row's curvature.
 const JITTER: f64 = 1e-7;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Setup {
     pub model: LinearModel,
     /// The median size of each standardised column's non-zero values; 0 until one has been seen.
@@ -143,19 +141,6 @@ impl Setup {
                 .for_each(|l2| *l2 += strength * spread * spread);
         }
         regulariser
-    }
-
-    /// Whether the parts of a setup that was decoded fit together.
-    pub(crate) fn is_valid(&self, raw: &LinearModel) -> bool {
-        let standardisation = &self.model.standardisation;
-        (self.model.family, standardisation.columns, standardisation.intercept)
-            == (raw.family, raw.standardisation.columns, raw.standardisation.intercept)
-            && standardisation.centre.len() == standardisation.factor.len()
-            && (standardisation.is_identity()
-                || standardisation.centre.len() == standardisation.columns)
-            && standardisation.centred.iter().all(|&j| (j as usize) < standardisation.centre.len())
-            && self.spread.len() == standardisation.width()
-            && self.null.len() == raw.family.outputs()
     }
 }
 

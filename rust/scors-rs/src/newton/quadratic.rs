@@ -1,13 +1,11 @@
 //! Rows that are gone, remembered as a quadratic.
 
-use serde::{Deserialize, Serialize};
-
 use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::{Symmetric, moved};
 use crate::model::{Summary, Totals};
 
 /// The sum of second-order expansions of losses, each taken where its rows were last seen.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Quadratic {
     pub centre: Vec<f64>,
     /// Its deviance is the quadratic's value at the centre.
@@ -40,9 +38,5 @@ impl Quadratic {
         self.totals.add(&rows.totals);
         add_scaled(1.0, &rows.gradient, &mut self.gradient);
         rows.hessian.iter().for_each(|hessian| self.hessian.add(1.0, hessian));
-    }
-
-    pub(crate) fn has_dim(&self, dim: usize) -> bool {
-        self.centre.len() == dim && self.gradient.len() == dim && self.hessian.has_side(dim)
     }
 }

@@ -6,8 +6,6 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 use crate::design::{Buffer, Dataset};
 use crate::error::Result;
 use crate::kernels::Aligned;
@@ -20,15 +18,17 @@ use crate::newton::Newton;
 const CAPACITY: (usize, usize) = (768, 1 << 16);
 /// Independent parts of the sample, whose agreement tells a real error from sampling noise.
 const GROUPS: usize = 8;
+/// The spacing stops doubling here, so that sums of it cannot overflow.
+pub(super) const MAX_SPACING: u64 = 1 << 60;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Audit {
-    rows: Buffer,
+    pub rows: Buffer,
     /// Row after row, a linear predictor for each output.
-    predictors: Vec<f64>,
+    pub predictors: Vec<f64>,
     /// One row in this many is kept, and the next is this many rows on.
-    spacing: u64,
-    wait: u64,
+    pub spacing: u64,
+    pub wait: u64,
 }
 
 impl Audit {
@@ -66,7 +66,7 @@ impl Audit {
             self.rows = self.rows.select((0..self.rows.len()).step_by(2))?;
             self.predictors =
                 self.predictors.chunks_exact(outputs).step_by(2).flatten().copied().collect();
-            self.spacing = (2 * self.spacing).min(1 << 60);
+            self.spacing = (2 * self.spacing).min(MAX_SPACING);
         }
         Ok(())
     }
@@ -123,12 +123,5 @@ impl Audit {
         let real = shared > 2.5 * own || drift > 60.0 * floor;
         Ok(if real { 0.5 * shared.max(0.0) } else { 0.0 }
             + rate.map_or(0.0, |rate| 0.25 * drift / rate))
-    }
-
-    pub(super) fn is_valid(&self, model: &LinearModel) -> bool {
-        super::suits(&self.rows, model)
-            && self.predictors.len() == self.rows.len() * model.family.outputs()
-            && (1..=1 << 60).contains(&self.spacing)
-            && self.wait <= 1 << 60
     }
 }

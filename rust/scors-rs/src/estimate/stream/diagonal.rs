@@ -5,8 +5,6 @@
 //! takes the Newton step of that model plus its own loss, and leaves the curvature that keeps each
 //! parameter's marginal variance right.
 
-use serde::{Deserialize, Serialize};
-
 use super::MAX_EXPONENT;
 use crate::control::Control;
 use crate::design::{Dataset, Row, Tile};
@@ -22,22 +20,22 @@ const PRIOR_ROWS: f64 = 0.25;
 /// A linear predictor behind a link is taken to be at most this, so that its loss is finite.
 const LARGEST_PREDICTOR: f64 = 100.0;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Parabola {
-    linear: f64,
-    curvature: f64,
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Parabola {
+    pub linear: f64,
+    pub curvature: f64,
     /// The part of the curvature that is prior, which follows the column's largest value.
-    prior: f64,
+    pub prior: f64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Diagonal {
-    setup: Setup,
-    parabolas: Vec<Parabola>,
-    weight: f64,
+    pub setup: Setup,
+    pub parabolas: Vec<Parabola>,
+    pub weight: f64,
     /// A typical row's curvature for one output.
-    row_curvature: f64,
-    order: OrderCheck,
+    pub row_curvature: f64,
+    pub order: OrderCheck,
 }
 
 impl Diagonal {
@@ -193,10 +191,6 @@ impl Diagonal {
         fit.warnings.extend(self.order.is_ordered().then_some(Warning::Order));
         Ok(fit)
     }
-
-    pub(super) fn is_valid(&self, raw: &LinearModel) -> bool {
-        self.setup.is_valid(raw) && self.parabolas.len() == raw.dim() && self.order.rows < 1 << 62
-    }
 }
 
 #[derive(Default)]
@@ -208,15 +202,15 @@ struct Scratch {
 }
 
 /// Compares the spread of the responses' means over runs of rows with their whole spread.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct OrderCheck {
-    rows: u64,
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct OrderCheck {
+    pub rows: u64,
     /// Responses are taken relative to the first, so that their squares do not cancel.
-    origin: f64,
-    sum: f64,
-    squares: f64,
-    run_sum: f64,
-    run_squares: f64,
+    pub origin: f64,
+    pub sum: f64,
+    pub squares: f64,
+    pub run_sum: f64,
+    pub run_squares: f64,
 }
 
 impl OrderCheck {

@@ -2,15 +2,11 @@
 
 mod audit;
 mod diagonal;
-#[cfg(test)]
-mod tests;
+mod saving;
 mod tracker;
-
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use self::diagonal::Diagonal;
 use self::tracker::Tracker;
-use super::state::{Saved, damaged, decode, encode};
 use super::{Estimator, Fit};
 use crate::control::Control;
 use crate::design::{Buffer, Dataset, Matrix};
@@ -35,7 +31,7 @@ const MAX_EXPONENT: f64 = 160.0;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stream(State);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 struct State {
     settings: Estimator,
     seen: u64,
@@ -44,7 +40,7 @@ struct State {
     engine: Engine,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 enum Engine {
     /// The first block is still being gathered.
     Waiting,
@@ -157,7 +153,7 @@ impl Stream {
                     "the stream",
                     "has no row of positive weight yet; give it some"
                 );
-                let model = settings.model(rows.x.ncols());
+                let (_, model) = settings.checked(rows.x.ncols(), control)?;
                 if model.dim() <= MAX_HESSIAN_DIM {
                     return settings.fit_with(&rows, None, control).map(|(fit, _)| fit);
                 }
@@ -173,6 +169,10 @@ impl State {
         let family = self.settings.family;
         data.x.check_columns(self.pending.shape().0)?;
         family.check_data(data)?;
+        if matches!(self.engine, Engine::Waiting) {
+            // A stream that was opened from bytes has not yet checked that its model fits in memory.
+            self.settings.checked(data.x.ncols(), &Control::new(1))?;
+        }
         if self.settings.covariance.is_some() {
             self.settings.check_streamable(&self.settings.model(data.x.ncols()))?;
         }
@@ -197,31 +197,6 @@ impl State {
         }
         Ok(())
     }
-
-    /// Whether the parts of a state that was decoded fit together.
-    fn is_valid(&self) -> bool {
-        let Ok((settings, model)) = self.settings.checked(self.pending.shape().0, &Control::new(1))
-        else {
-            return false;
-        };
-        settings == self.settings
-            && self.seen < 1 << 62
-            && suits(&self.pending, &model)
-            && match &self.engine {
-                Engine::Waiting => {
-                    self.pending.len() < first_block(&model, self.pending.is_sparse())
-                }
-                Engine::Newton(tracker) => tracker.is_valid(&settings, &model, self.pending.len()),
-                Engine::Diagonal(diagonal) => diagonal.is_valid(&model),
-            }
-    }
-}
-
-/// Whether a buffer that was decoded is whole, and holds rows for this design.
-fn suits(buffer: &Buffer, model: &LinearModel) -> bool {
-    buffer.shape() == (model.standardisation.columns, model.family.outputs())
-        && buffer.is_valid()
-        && buffer.view().is_ok_and(|rows| rows.len() == 0 || model.family.check_data(&rows).is_ok())
 }
 
 /// Rows that are gathered and fitted exactly before any is let go: 50 for each parameter and at
@@ -306,28 +281,4 @@ fn take_blocks(
         control.report(at as u64, Some(n as u64))?;
     }
     Ok(next.map(|(engine, buffer)| (engine, buffer, at)))
-}
-
-impl Saved for Stream {
-    fn to_bytes(&self) -> Vec<u8> {
-        encode(b'S', &self.0)
-    }
-
-    fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let state: State = decode(b'S', bytes)?;
-        if state.is_valid() { Ok(Self(state)) } else { Err(damaged("its parts do not match")) }
-    }
-}
-
-/// As the bytes of [`Saved::to_bytes`], so that every format keeps the version and every bit.
-impl Serialize for Stream {
-    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
-        self.to_bytes().serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Stream {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        Self::from_bytes(&Vec::deserialize(deserializer)?).map_err(serde::de::Error::custom)
-    }
 }

@@ -10,10 +10,8 @@ mod reading;
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 use super::audit::Audit;
-use super::{MAX_EXPONENT, first_block, suits};
+use super::{MAX_EXPONENT, first_block};
 use crate::control::Control;
 use crate::design::{Buffer, Dataset, Matrix, spread_about};
 use crate::error::Result;
@@ -37,25 +35,25 @@ const FINE_SKETCH: usize = 15;
 /// Values of `X` in the largest block: 4 MB.
 const BLOCK_CELLS: usize = 1 << 19;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Tracker {
-    setup: Setup,
+    pub setup: Setup,
     /// The minimum of `past`, the held rows, the penalty and the working ridge.
-    theta: Vec<f64>,
-    past: Quadratic,
+    pub theta: Vec<f64>,
+    pub past: Quadratic,
     /// The second matrix of a covariance, for the rows in `past`.
-    moment: Option<Symmetric>,
-    held: Buffer,
-    audit: Audit,
+    pub moment: Option<Symmetric>,
+    pub held: Buffer,
+    pub audit: Audit,
     /// Of `past` and the held rows.
-    totals: Totals,
-    sketch: Vec<f64>,
+    pub totals: Totals,
+    pub sketch: Vec<f64>,
     /// Rows taken in all, and by the time of the last solve.
-    rows: u64,
-    solved_at: u64,
-    row_length: usize,
+    pub rows: u64,
+    pub solved_at: u64,
+    pub row_length: usize,
     /// The null model's mean deviance.
-    null_rate: f64,
+    pub null_rate: f64,
 }
 
 /// What is kept of a solve.
@@ -356,24 +354,6 @@ impl Tracker {
         self.note(&data, 0..data.len(), &summary)?;
         self.held = self.held.select(keep.into_iter())?;
         Ok(())
-    }
-
-    pub(super) fn is_valid(&self, settings: &Estimator, raw: &LinearModel, pending: usize) -> bool {
-        let second = settings.covariance.and_then(|kind| kind.second_matrix(raw.family));
-        let dim = raw.dim();
-        self.setup.is_valid(raw)
-            && self.theta.len() == dim
-            && self.past.has_dim(dim)
-            && self
-                .moment
-                .as_ref()
-                .map_or(second.is_none(), |moment| second.is_some() && moment.has_side(dim))
-            && (self.sketch.is_empty() || self.sketch.len() == SKETCH_VECTORS * dim)
-            && suits(&self.held, raw)
-            && self.audit.is_valid(raw)
-            && (self.solved_at..1 << 62).contains(&self.rows)
-            && self.row_length < 1 << 32
-            && pending < self.block_size()
     }
 }
 

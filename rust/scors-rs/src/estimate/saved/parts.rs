@@ -1,0 +1,82 @@
+//! Settings, rows and sums, to and from the snapshot. Restoring a part checks it against the model.
+
+use super::snapshot;
+use crate::design::{Buffer, Dataset, Standardisation};
+use crate::encoding::{Floats, Indices, damaged, require};
+use crate::error::Result;
+use crate::estimate::Estimator;
+use crate::linalg::Symmetric;
+use crate::model::{LinearModel, Setup, Totals};
+
+/// Implements `From`, both ways, between two structs that have these fields.
+macro_rules! copy_fields {
+    ($working:ty, $saved:ty: $($field:ident),+) => {
+        copy_fields!($working => $saved: $($field),+);
+        copy_fields!($saved => $working: $($field),+);
+    };
+    ($from:ty => $to:ty: $($field:ident),+) => {
+        impl From<$from> for $to {
+            fn from(from: $from) -> Self {
+                Self { $($field: from.$field),+ }
+            }
+        }
+    };
+}
+pub(crate) use copy_fields;
+
+copy_fields!(Estimator, snapshot::Settings:
+    family, penalty, fit_intercept, covariance, tol, max_iter, seed);
+copy_fields!(Totals, snapshot::Totals:
+    deviance, weight, weight_squares, score_squares, curvature, pearson);
+
+impl snapshot::Rows {
+    pub(crate) fn of(buffer: &Buffer) -> Self {
+        let (indptr, indices, floats) = buffer.parts();
+        let [values, y, weights, offset] = floats.map(|part| Floats(part.to_vec()));
+        let indptr = indptr.map(|indptr| Indices(indptr.to_vec()));
+        Self { values, indptr, indices: Indices(indices.to_vec()), y, weights, offset }
+    }
+
+    pub(crate) fn restore(self, raw: &LinearModel) -> Result<Buffer> {
+        let shape = (raw.standardisation.columns, raw.family.outputs());
+        let floats = [self.values.0, self.y.0, self.weights.0, self.offset.0];
+        let suits = |rows: Dataset| raw.family.check_data(&rows).is_ok();
+        Buffer::from_parts(shape, self.indptr.map(|indptr| indptr.0), self.indices.0, floats)
+            .filter(|buffer| buffer.len() == 0 || buffer.view().is_ok_and(suits))
+            .ok_or_else(|| damaged("rows that do not suit the model"))
+    }
+}
+
+impl snapshot::Setup {
+    pub(crate) fn of(setup: &Setup) -> Self {
+        let Standardisation { centre, factor, .. } = &setup.model.standardisation;
+        let [centre, factor, spread, null] =
+            [centre, factor, &setup.spread, &setup.null].map(|part| Floats(part.clone()));
+        Self { centre, factor, spread, null, response_spread: setup.response_spread }
+    }
+
+    pub(crate) fn restore(self, raw: &LinearModel) -> Result<Setup> {
+        let mut model = raw.clone();
+        let map = &mut model.standardisation;
+        let len = if self.centre.0.is_empty() { 0 } else { map.columns };
+        map.centre = self.centre.of_len(len, "the centres")?;
+        map.factor = self.factor.of_len(len, "the factors")?;
+        map.centred = (0..len as u32).filter(|&j| map.centre[j as usize] != 0.0).collect();
+        let is_invertible = map.factor.iter().all(|&factor| factor.is_normal() && factor > 0.0)
+            && map.centre.iter().all(|centre| centre.is_finite());
+        require(is_invertible, "an impossible centre or scale")?;
+        let spread = self.spread.of_len(raw.width(), "the spreads")?;
+        let null = self.null.of_len(raw.family.outputs(), "the null model")?;
+        Ok(Setup { model, spread, null, response_spread: self.response_spread })
+    }
+}
+
+/// The upper triangle, row after row.
+pub(crate) fn save_symmetric(matrix: &Symmetric) -> Floats {
+    Floats((0..matrix.side()).map(|i| matrix.upper(i)).collect::<Vec<_>>().concat())
+}
+
+pub(crate) fn restore_symmetric(triangle: Floats, side: usize) -> Result<Symmetric> {
+    let cells = triangle.of_len(side.saturating_mul(side + 1) / 2, "a matrix")?;
+    Ok(Symmetric::from_fn(side, |i, j| cells[i * side - i * (i + 1) / 2 + j]))
+}
