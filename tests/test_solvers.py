@@ -1,5 +1,7 @@
 """Every solver with its defaults, and what each does when it cannot go on."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -244,3 +246,81 @@ def test_the_trace_holds_the_start_and_the_end_and_changes_nothing():
     assert sr.minimize(problem).trace.value[-1] == pytest.approx(
         problem.value(sr.minimize(problem).x)
     )
+
+
+def callbacks(X, y):
+    def gradient(x, k):
+        return (X[k] @ x - y[k]) * X[k]
+
+    return sr.FiniteSum(*X.shape, gradient=gradient)
+
+
+def kkt_residual(X, score, x, l1):
+    """The worst violation, as a share of the terms that cancel in that parameter's gradient."""
+    gradient = X.T @ score / len(X)
+    violation = np.where(x == 0, np.abs(gradient) - l1, np.abs(gradient + l1 * np.sign(x)))
+    return np.max(violation / (np.abs(X).T @ np.abs(score) / len(X) + l1))
+
+
+@pytest.mark.parametrize("solver", [*EXACT, sr.minimize])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("l1", [0.0, 0.05])
+@pytest.mark.parametrize("case", ["plain", "far start", "large column", "small column"])
+def test_converged_means_that_the_kkt_conditions_hold(solver, family, l1, case):
+    X, y = rows(family, 30, 3)
+    X = X * [{"large column": 1e10, "small column": 1e-10}.get(case, 1), 1, 1]
+    x0 = np.full(3, {"gaussian": 1e12, "poisson": 10}[family] if case == "far start" else 0.0)
+    problem = sr.GLM(X, y, family, l1=l1)
+    if solver is sr.minimize:
+        family, l1, problem = "gaussian", 0.0, callbacks(X, y)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = solver(problem, x0, max_iter=2000)
+    if "column" not in case or solver is sr.coordinate_descent:
+        assert result.status == "converged"
+    assert bool(caught) == (result.status != "converged")
+    if result.status == "converged":
+        mean = X @ result.x if family == "gaussian" else np.exp(X @ result.x)
+        assert kkt_residual(X, mean - y, result.x, l1) < 2e-8
+
+
+@pytest.mark.parametrize("solver", [sr.gradient_descent, sr.nesterov])
+def test_a_step_lost_in_rounding_is_a_stall(solver):
+    with pytest.warns(sr.ConvergenceWarning, match="did not converge"):
+        result = solver(sr.GLM(*rows("logistic", 50, 3)), np.ones(3), step=1e-20)
+    assert result.status == "stalled"
+
+
+@pytest.mark.parametrize("solver", [*EXACT, sr.minimize])
+def test_a_start_at_the_optimum_converges_at_once(solver):
+    X, y = rows("gaussian", 30, 3)
+    best = np.linalg.lstsq(X, y, rcond=None)[0]
+    problem = callbacks(X, y) if solver is sr.minimize else sr.GLM(X, y, "gaussian")
+    result = solver(problem, best)
+    assert result.status == "converged"
+    assert result.n_iter <= 12
+
+
+@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("start", [0.0, 0.5])
+@pytest.mark.parametrize(
+    ("family", "y", "intercept"),
+    [("gaussian", 0, 0), ("gaussian", 7, 7), ("poisson", 1, 0), ("poisson", 3, np.log(3))],
+)
+def test_a_constant_response_converges(solver, start, family, y, intercept):
+    problem = sr.GLM(rows(family, 50, 3)[0], np.full(50, y), family, fit_intercept=True)
+    result = solver(problem, np.full(4, start))
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x, [intercept, 0, 0, 0], atol=1e-10)
+
+
+@pytest.mark.parametrize(("start", "outlier"), [(1e30, 0), (0, 1e30)])
+def test_the_median_is_certified_despite_extreme_values(start, outlier):
+    points = np.random.default_rng(0).normal(size=(41, 2))
+    points[0] += outlier
+    result = sr.minimize(sr.GeometricMedian(points), np.full(2, float(start)))
+    distances = np.linalg.norm(result.x - points, axis=1)
+    away = distances > 0
+    total = ((result.x - points)[away] / distances[away, None]).sum(0)
+    assert result.status == "converged"
+    assert np.linalg.norm(total) <= np.sum(~away) + 41e-8

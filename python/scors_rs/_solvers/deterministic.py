@@ -25,7 +25,7 @@ def minimize(
     |---|---|---|
     | `GLM` | (proximal) Newton, as the estimators' `fit` | the gap, over the deviance; 1e-10 |
     | `GeometricMedian` | Weiszfeld | the shortest subgradient; 1e-8 |
-    | any other | L-BFGS, or with L1 `nesterov` | the KKT residual, over its first value; 1e-8 |
+    | any other | L-BFGS, or with L1 `nesterov` | the KKT residual, over the terms' gradients; 1e-8 |
 
     >>> from scors_rs import GLM
     >>> lasso = GLM([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5], family="gaussian", l1=0.5)
@@ -54,8 +54,8 @@ def gradient_descent(
         step: η. A number; "backtracking", which starts at `initial_step` and multiplies by
             `shrink`; or "exact" line search. By default 1/L with L estimated, for a `GLM` of
             bounded curvature, and otherwise backtracking from twice the last step.
-        tol: Stops when the optimality (KKT) residual has shrunk by this factor. With 0 it makes
-            all `max_iter` iterations.
+        tol: Stops when each parameter's optimality (KKT) residual is this share of the mean size
+            of the terms' gradients. With 0 it makes all `max_iter` iterations.
         record_every: Records the estimate and the objective in `Result.trace` this often.
         n_jobs: Threads; by default every core, but no more than OMP_NUM_THREADS.
         verbose: Shows a progress bar.

@@ -5,10 +5,10 @@ use ndarray::ArrayView1;
 use super::exact::{MAX_EXPONENT, optimum};
 use crate::control::{Control, setters};
 use crate::error::Result;
-use crate::methods::deterministic::{Lbfgs, Nesterov, Stopping, Weiszfeld};
+use crate::methods::deterministic::{Lbfgs, MAX_ITER, Nesterov, Weiszfeld};
 use crate::model::{FiniteSum, Setup, Structure};
 use crate::newton::Limits;
-use crate::optim::{Solution, Solver, first_iterate, named};
+use crate::optim::{Solution, Solver, Stopping, first_iterate, named};
 
 /// Finds the optimum.
 ///
@@ -16,7 +16,7 @@ use crate::optim::{Solution, Solver, first_iterate, named};
 /// |---|---|---|
 /// | [`Glm`](crate::Glm) | (proximal) Newton, as [`Estimator::fit`](crate::Estimator::fit) | the gap, over the deviance; 1e-10 |
 /// | [`GeometricMedian`](crate::GeometricMedian) | Weiszfeld | the shortest subgradient; 1e-8 |
-/// | any other | L-BFGS, or with L1 [`Nesterov`] | the KKT residual, over its first value; 1e-8 |
+/// | any other | L-BFGS, or with L1 [`Nesterov`] | the KKT residual, over the terms' gradients; 1e-8 |
 #[derive(Clone, Debug, Default)]
 pub struct Minimize {
     stopping: Stopping,
@@ -42,7 +42,7 @@ impl Solver for Minimize {
         control: &Control,
     ) -> Result<Solution> {
         let stopping = self.stopping;
-        let (x, tolerance) = (first_iterate(problem, x0, 0)?, stopping.tolerance()?);
+        let (x, tol) = (first_iterate(problem, x0, 0)?, stopping.tol()?);
         named("minimize", || match problem.structure() {
             Structure::Linear(glm) => {
                 let Stopping { tol, max_iter, record_every } = stopping;
@@ -54,18 +54,19 @@ impl Solver for Minimize {
                 Ok(solution)
             }
             Structure::Median(median) => {
-                let mut method = Weiszfeld::new(median, x, tolerance.tol, control)?;
-                stopping.run(problem, &mut method, 10_000, control)
+                stopping.run(problem, Weiszfeld::new(median, x, tol, control)?, MAX_ITER, control)
             }
             Structure::General if problem.penalty().l1 > 0.0 => {
                 let mut solver = Nesterov::default();
                 solver.stopping = stopping;
                 solver.solve_with(problem, x0, control)
             }
-            Structure::General => {
-                let mut method = Lbfgs::new(problem, x, tolerance, control)?;
-                stopping.run(problem, &mut method, 2000, control)
-            }
+            Structure::General => stopping.run(
+                problem,
+                Lbfgs::new(problem, x, tol, control)?,
+                Lbfgs::MAX_ITER,
+                control,
+            ),
         })
     }
 }

@@ -24,6 +24,9 @@ const TOLERATED_LOSS: f64 = 1e4;
 const AGREEMENT: f64 = 1e-7;
 /// Each attempt can change the step by five orders of magnitude.
 const MAX_STEP_ATTEMPTS: usize = 8;
+/// A coordinate without noise must still be visited, so it gets this probability.
+const LEAST_PROBABILITY: f64 = 1e-9;
+const OVERFLOW: &str = "makes the covariance overflow; use a smaller scale";
 
 /// The matrices that fix how SCORS and SGD spread around an optimum x*.
 ///
@@ -164,11 +167,7 @@ impl LimitTheory {
         let solved =
             Mat::from_fn(d, d, |i, j| gain(rotated[(i, j)], self.values[i], self.values[j]));
         let covariance = product(product(u, solved.as_ref()).as_ref(), u.transpose());
-        ensure!(
-            covariance.is_all_finite(),
-            "step",
-            "makes the covariance overflow; use a smaller scale"
-        );
+        ensure!(covariance.is_all_finite(), "step", "{OVERFLOW}");
         Ok(Array2::from_shape_fn((d, d), |(i, j)| covariance[(i.max(j), i.min(j))]))
     }
 
@@ -187,13 +186,8 @@ impl LimitTheory {
             terms.sum::<f64>().sqrt()
         };
         let weights: Array1<f64> = (0..self.values.len()).map(weight).collect();
-        ensure!(
-            weights.sum().is_finite(),
-            "step",
-            "makes the covariance overflow; use a smaller scale"
-        );
-        // A coordinate without noise must still be visited.
-        let least = (1e-9 * weights.sum()).max(f64::MIN_POSITIVE);
+        ensure!(weights.sum().is_finite(), "step", "{OVERFLOW}");
+        let least = (LEAST_PROBABILITY * weights.sum()).max(f64::MIN_POSITIVE);
         let weights = weights.mapv(|weight| weight.max(least));
         Ok(&weights / weights.sum())
     }
@@ -225,9 +219,9 @@ fn differenced_hessian(
         Ok(difference.iter().map(|g| g / (above[j] - below[j])).collect())
     };
     // The step that balances a central difference's two errors, for a parameter of size one.
-    let unit_step = f64::EPSILON.cbrt();
+    let relative_step = f64::EPSILON.cbrt();
     let column = |j: usize| {
-        let usual = unit_step * x[j].abs().max(1.0);
+        let usual = relative_step * x[j].abs().max(1.0);
         let (mut step, spread) = (usual, noise.get(j, j).sqrt());
         for _ in 0..MAX_STEP_ATTEMPTS {
             let column = quotient(j, step)?;
@@ -235,9 +229,10 @@ fn differenced_hessian(
             if spread == 0.0 || (curvature - check).abs() < AGREEMENT * curvature {
                 return Ok(column);
             }
-            // The parameter's own unit is the change that moves the gradient by one term's spread.
-            let suited = if curvature.is_finite() { unit_step * spread / curvature } else { 0.0 };
-            step = suited.clamp(step * unit_step, step / unit_step);
+            // The parameter's own scale is the change that moves the gradient by one term's spread.
+            let suited =
+                if curvature.is_finite() { relative_step * spread / curvature } else { 0.0 };
+            step = suited.clamp(step * relative_step, step / relative_step);
         }
         quotient(j, usual)
     };

@@ -11,6 +11,12 @@ use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::{moved, norm};
 use crate::parallel;
 
+/// A task touches about this many numbers, which outweighs handing it to a thread. A call counts as
+/// `CALL_CELLS` of them, and a task has at least `LEAST_TERMS`, which outweighs adding up its sum.
+const TASK_CELLS: usize = 1 << 18;
+const CALL_CELLS: usize = 50;
+const LEAST_TERMS: usize = 32;
+
 /// What the solvers of this crate may know of its own objectives.
 #[doc(hidden)]
 pub enum Structure<'a> {
@@ -161,7 +167,7 @@ pub(crate) fn mean_of_terms(
     add: impl Fn(usize, &mut [f64], &mut [f64]) -> Result<()> + Sync,
 ) -> Result<Vec<f64>> {
     let n = problem.n_samples();
-    let task_terms = ((1 << 18) / (problem.dim() + 50)).max(32);
+    let task_terms = (TASK_CELLS / (problem.dim() + CALL_CELLS)).max(LEAST_TERMS);
     let work = |task: usize, _: &Control| {
         let (mut sum, mut scratch) = (vec![0.0; len], vec![0.0; len]);
         for k in task * task_terms..n.min((task + 1) * task_terms) {

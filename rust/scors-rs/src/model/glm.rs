@@ -92,6 +92,13 @@ impl<'a> Glm<'a> {
         Ok(hessian)
     }
 
+    /// The least-squares problem on the same rows, whose Hessian is XᵀWX everywhere.
+    pub(crate) fn least_squares(&self) -> Self {
+        let mut glm = self.clone();
+        (glm.model.family, glm.data.offset) = (Family::Gaussian, None);
+        glm
+    }
+
     pub(crate) fn pass(&self, query: &Query, control: &Control) -> Result<Summary> {
         summarise(&self.model, &self.data, Rows::all(&self.data), query, control)
     }

@@ -8,6 +8,9 @@ use crate::kernels::dispatch;
 use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::norm;
 
+/// Up to this size, squared distances are finite.
+const LARGEST_COORDINATE: f64 = 1e100;
+
 /// The mean Euclidean distance from `x` to the rows of a matrix.
 ///
 /// A term has no gradient at its own point. There it gives zero, which is a subgradient.
@@ -21,7 +24,7 @@ impl<'a> GeometricMedian<'a> {
     pub fn new(points: impl Into<Matrix<'a>>) -> Result<Self> {
         let points = points.into();
         points.check_shape("points")?;
-        points.check_magnitude("points", 1e100, &Control::default())?;
+        points.check_magnitude("points", LARGEST_COORDINATE, &Control::default())?;
         Ok(Self { points })
     }
 
@@ -45,7 +48,7 @@ impl<'a> GeometricMedian<'a> {
 
     /// Writes the unit vector from point `k` to `x` over `out`, and returns the inverse distance.
     /// Both are zero if the two coincide.
-    fn bearing(&self, x: &[f64], k: usize, out: &mut [f64]) -> Result<f64> {
+    fn unit_vector(&self, x: &[f64], k: usize, out: &mut [f64]) -> Result<f64> {
         let distance = self.difference(x, k, out)?;
         let inverse = if distance > 0.0 { distance.recip() } else { 0.0 };
         out.iter_mut().for_each(|u| *u *= inverse);
@@ -67,7 +70,7 @@ impl FiniteSum for GeometricMedian<'_> {
     }
 
     fn term_gradient(&self, x: &[f64], k: usize, gradient: &mut [f64]) -> Result<()> {
-        self.bearing(x, k, gradient).map(drop)
+        self.unit_vector(x, k, gradient).map(drop)
     }
 
     /// 1/r and (I − uuᵀ) noise, where u is the unit vector to the point and r the distance.
@@ -78,7 +81,7 @@ impl FiniteSum for GeometricMedian<'_> {
         noise: &[f64],
         factor: &mut [f64],
     ) -> Result<f64> {
-        let inverse_distance = self.bearing(x, k, factor)?;
+        let inverse_distance = self.unit_vector(x, k, factor)?;
         let along = inner(factor, noise);
         factor.iter_mut().zip(noise).for_each(|(u, z)| *u = z - along * *u);
         Ok(inverse_distance)

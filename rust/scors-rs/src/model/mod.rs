@@ -13,6 +13,7 @@ mod pass;
 mod penalty;
 mod query;
 mod setup;
+mod term_sizes;
 
 pub(crate) use evaluated::Evaluated;
 pub use family::Family;
@@ -28,3 +29,4 @@ pub use penalty::Penalty;
 pub(crate) use penalty::Regulariser;
 pub(crate) use query::{Curvature, Moment, Query, SKETCH_VECTORS, Summary, Totals};
 pub(crate) use setup::Setup;
+pub(crate) use term_sizes::term_sizes;

@@ -66,7 +66,8 @@ struct Forward {
     tile: Tile<'static>,
     /// A one, then the hidden units.
     hidden: Vec<f64>,
-    predictors: Vec<f64>,
+    /// The classes' linear predictors.
+    eta: Vec<f64>,
 }
 
 impl<'a> FeedForward<'a> {
@@ -114,14 +115,10 @@ impl<'a> FeedForward<'a> {
         ensure_room("the result", shape.0 as f64 * shape.1 as f64, "predict fewer rows at a time")?;
         let mut out = Array2::zeros(shape);
         for (i, mut out) in out.rows_mut().into_iter().enumerate() {
-            let mut predictors = self.forward(&x, &rows, i)?.predictors;
-            self.output.invert_link(&mut predictors);
-            ensure!(
-                !predictors[0].is_nan(),
-                "x",
-                "makes the network overflow at row {i}; rescale X"
-            );
-            out.assign(&ArrayView1::from(&predictors));
+            let mut eta = self.forward(&x, &rows, i)?.eta;
+            self.output.invert_link(&mut eta);
+            ensure!(!eta[0].is_nan(), "x", "makes the network overflow at row {i}; rescale X");
+            out.assign(&ArrayView1::from(&eta));
         }
         Ok(out)
     }
@@ -139,13 +136,13 @@ impl<'a> FeedForward<'a> {
             |weights| self.activation.apply(dispatch!(|simd| tile.row(0).dot(simd, weights)));
         let units = first.chunks_exact(self.standardisation.width()).map(unit);
         let hidden: Vec<f64> = [1.0].into_iter().chain(units).collect();
-        let predictors = second.chunks_exact(hidden.len()).map(|w| inner(w, &hidden)).collect();
-        Ok(Forward { tile, hidden, predictors })
+        let eta = second.chunks_exact(hidden.len()).map(|w| inner(w, &hidden)).collect();
+        Ok(Forward { tile, hidden, eta })
     }
 
     fn losses(&self, x: &[f64], k: usize) -> Result<(Forward, Losses, f64)> {
         let (forward, mut losses) = (self.forward(x, &self.data.x, k)?, Losses::default());
-        self.output.evaluate(&forward.predictors, &self.data.y[k..=k], &mut losses);
+        self.output.evaluate(&forward.eta, &self.data.y[k..=k], &mut losses);
         Ok((forward, losses, self.data.weight(k) / self.mean_weight))
     }
 }

@@ -14,6 +14,10 @@ use crate::warning::Warning;
 const LARGEST_ITERATE: f64 = 1e150;
 /// A run that ends this many times further out and higher than it began has diverged.
 const BLOW_UP: f64 = 100.0;
+/// The numbers that can be touched in about a millisecond.
+pub(crate) const STRIDE_CELLS: usize = 1 << 21;
+/// The fixed cost of an iteration or a row, in numbers touched.
+pub(crate) const OVERHEAD_CELLS: usize = 64;
 
 /// A solver's state and its step.
 pub(crate) trait Method {
@@ -32,11 +36,16 @@ pub(crate) trait Method {
     fn value(&self) -> Option<f64> {
         None
     }
+
+    /// See [`Solution::random_scale`].
+    fn random_scale(&self) -> Option<Vec<f64>> {
+        None
+    }
 }
 
 /// [`Method::stride`] for iterations that each touch `cells` numbers.
 pub(crate) fn stride_for(cells: usize) -> u64 {
-    ((1 << 21) / (cells + 64)).max(1) as u64
+    (STRIDE_CELLS / (cells + OVERHEAD_CELLS)).max(1) as u64
 }
 
 pub(crate) struct Plan<'a> {
@@ -52,12 +61,12 @@ impl Plan<'_> {
     pub(crate) fn drive(&self, method: &mut dyn Method, control: &Control) -> Result<Solution> {
         ensure!(self.record_every != Some(0), "record_every", "must be at least 1, got 0");
         let start = method.estimate();
-        let mut recorder = Recorder::default();
+        let mut trace = Trace { x: Array2::zeros((0, start.len())), ..Trace::default() };
         let total = (self.at_limit == Status::Completed).then_some(self.limit);
         if let (Some(total), Some(every)) = (total, self.record_every) {
             ensure_room_for_trace((total / every) as f64, start.len())?;
         }
-        recorder.record(self, method, 0, &start, control)?;
+        self.record(&mut trace, method, 0, &start, control)?;
 
         let (mut x, mut done, mut stop) = (start.clone(), 0, None);
         while done < self.limit && stop.is_none() {
@@ -74,7 +83,7 @@ impl Plan<'_> {
             x = next;
             let last = stop.is_some() || done == self.limit;
             if last || count == to_record || self.record_every.is_none() {
-                recorder.record(self, method, done, &x, control)?;
+                self.record(&mut trace, method, done, &x, control)?;
             }
             control.report(done, total)?;
         }
@@ -88,8 +97,34 @@ impl Plan<'_> {
             Status::MaxIter | Status::Stalled => vec![Warning::NotConverged { iterations: done }],
             Status::Converged | Status::Completed => vec![],
         };
-        let trace = recorder.finish(x.len());
-        Ok(Solution { x: x.into(), n_iter: done, status, trace, warnings, random_scale: None })
+        let random_scale =
+            method.random_scale().filter(|_| status == Status::Completed).map(Into::into);
+        Ok(Solution { x: x.into(), n_iter: done, status, trace, warnings, random_scale })
+    }
+
+    fn record(
+        &self,
+        trace: &mut Trace,
+        method: &dyn Method,
+        done: u64,
+        x: &[f64],
+        control: &Control,
+    ) -> Result<()> {
+        let mut value = method.value();
+        if self.record_every.is_some() {
+            if trace.iteration.len().is_power_of_two() {
+                ensure_room_for_trace(trace.iteration.len() as f64, x.len())?;
+            }
+            trace.x.push_row(x.into()).expect("every estimate has the same length");
+            if value.is_none() {
+                value = self.objective(x, control)?;
+            }
+        } else if value.is_none() {
+            return Ok(());
+        }
+        trace.iteration.push(done);
+        trace.value.extend(value);
+        Ok(())
     }
 
     fn objective(&self, x: &[f64], control: &Control) -> Result<Option<f64>> {
@@ -100,7 +135,7 @@ impl Plan<'_> {
         }
     }
 
-    /// A loss with a bounded slope never overflows, however bad the step, so compare the two ends.
+    /// A loss with a bounded score never overflows, however bad the step, so compare the two ends.
     fn blew_up(&self, start: &[f64], end: &[f64], control: &Control) -> Result<bool> {
         if norm(end) <= BLOW_UP * (1.0 + norm(start)) {
             return Ok(false);
@@ -113,42 +148,4 @@ impl Plan<'_> {
 
 fn ensure_room_for_trace(records: f64, dim: usize) -> Result<()> {
     ensure_room("the trace", 2.0 * records * (dim as f64 + 2.0), "raise record_every")
-}
-
-#[derive(Default)]
-struct Recorder {
-    trace: Trace,
-    iterates: Vec<f64>,
-}
-
-impl Recorder {
-    fn record(
-        &mut self,
-        plan: &Plan,
-        method: &dyn Method,
-        done: u64,
-        x: &[f64],
-        control: &Control,
-    ) -> Result<()> {
-        let mut value = method.value();
-        if plan.record_every.is_some() {
-            if self.trace.iteration.len().is_power_of_two() {
-                ensure_room_for_trace(self.trace.iteration.len() as f64, x.len())?;
-            }
-            self.iterates.extend_from_slice(x);
-            if value.is_none() {
-                value = plan.objective(x, control)?;
-            }
-        } else if value.is_none() {
-            return Ok(());
-        }
-        self.trace.iteration.push(done);
-        self.trace.value.extend(value);
-        Ok(())
-    }
-
-    fn finish(self, dim: usize) -> Trace {
-        let x = Array2::from_shape_vec((self.iterates.len() / dim, dim), self.iterates);
-        Trace { x: x.unwrap_or_default(), ..self.trace }
-    }
 }

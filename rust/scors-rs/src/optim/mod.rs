@@ -5,10 +5,12 @@ mod driver;
 mod line_search;
 mod solution;
 mod solver;
+mod stopping;
 
 pub(crate) use certificate::coordinate_gap;
-pub(crate) use driver::{Method, Plan, stride_for};
-pub(crate) use line_search::{Trial, backtrack};
+pub(crate) use driver::{Method, OVERHEAD_CELLS, Plan, STRIDE_CELLS, stride_for};
+pub(crate) use line_search::{Length, Trial, backtrack, backtrack_to, bracket};
 pub use solution::{Solution, Status, Trace};
 pub use solver::{Solver, solve_many};
-pub(crate) use solver::{first_iterate, named, refuse_lasso};
+pub(crate) use solver::{first_iterate, named, refuse_lasso, solver};
+pub(crate) use stopping::{ROUNDING, Stopping, Tolerance, verdict};

@@ -1,5 +1,7 @@
 //! The trait of all solvers, and the checks that they share.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use ndarray::ArrayView1;
 
 use super::solution::Solution;
@@ -8,6 +10,9 @@ use crate::error::{Error, Result, ensure};
 use crate::memory::ensure_room;
 use crate::model::{FiniteSum, parameters};
 use crate::parallel;
+
+/// Vectors of the parameters' length that a solver may hold at once.
+const WORKING_VECTORS: f64 = 24.0;
 
 /// A method with its options.
 pub trait Solver {
@@ -34,11 +39,8 @@ pub fn solve_many<S: Solver>(
     control: &Control,
 ) -> Result<Vec<Solution>> {
     ensure_room("the results", seeds.len() as f64 * problem.dim() as f64, "use fewer seeds")?;
-    let finished = std::sync::atomic::AtomicU64::new(0);
-    let relay = |_| {
-        control
-            .report(finished.load(std::sync::atomic::Ordering::Relaxed), Some(seeds.len() as u64))
-    };
+    let finished = AtomicU64::new(0);
+    let relay = |_| control.report(finished.load(Ordering::Relaxed), Some(seeds.len() as u64));
     let threads = if problem.is_parallel() { control.threads() } else { 1 };
     let mut solutions = Vec::new();
     parallel::for_each_ordered(
@@ -46,7 +48,7 @@ pub fn solve_many<S: Solver>(
         &Control::new(threads).observer(&relay),
         |run, control| solver(seeds[run]).solve_with(problem, x0, control),
         |solution| {
-            finished.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            finished.fetch_add(1, Ordering::Relaxed);
             solutions.push(solution);
         },
     )?;
@@ -61,7 +63,7 @@ pub(crate) fn first_iterate(
 ) -> Result<Vec<f64>> {
     ensure!(problem.n_samples() > 0, "n_samples", "must be at least 1, got 0");
     ensure!(problem.dim() > 0, "dim", "must be at least 1, got 0");
-    ensure_room("the iterates", 24.0 * problem.dim() as f64, "use fewer parameters")?;
+    ensure_room("the iterates", WORKING_VECTORS * problem.dim() as f64, "use fewer parameters")?;
     problem.penalty().check()?;
     match x0 {
         Some(x0) => parameters(problem, "x0", x0),
@@ -81,8 +83,27 @@ pub(crate) fn refuse_lasso(method: &str, problem: &dyn FiniteSum) -> Result<()> 
     Ok(())
 }
 
+/// Implements [`Solver`] for options with a method `run(problem, x, control)`, where `x` is the
+/// checked start. `name` is the solver's in errors, and `seed` is the option that seeds the start.
+macro_rules! solver {
+    ($options:ty, name: $name:literal $(, seed: $($seed:ident).+)?) => {
+        impl $crate::optim::Solver for $options {
+            fn solve_with(
+                &self,
+                problem: &dyn FiniteSum,
+                x0: Option<ndarray::ArrayView1<f64>>,
+                control: &Control,
+            ) -> Result<Solution> {
+                let x = $crate::optim::first_iterate(problem, x0, 0 $(+ self.$($seed).+)?)?;
+                $crate::optim::named($name, || self.run(problem, x, control))
+            }
+        }
+    };
+}
+pub(crate) use solver;
+
 /// Runs a solver, and names it in the error if the objective lacks something.
-pub(crate) fn named(method: &str, run: impl FnOnce() -> Result<Solution>) -> Result<Solution> {
+pub(crate) fn named<T>(method: &str, run: impl FnOnce() -> Result<T>) -> Result<T> {
     run().map_err(|error| match error {
         Error::Missing(what) => Error::unsupported(
             method,

@@ -12,6 +12,10 @@ use crate::kernels::vector::{dot, largest_and_total};
 
 /// No adaptive probability falls below this share of 1/d, which keeps E‖V‖⁴ bounded.
 const ADAPTIVE_FLOOR: f64 = 0.1;
+/// A smaller probability has a reciprocal that may overflow.
+const LEAST_PROBABILITY: f64 = 1e-300;
+/// Probabilities in single precision add up to one within this.
+const SUM_ROUNDING: f64 = 1e-6;
 
 /// The law of SCORS's search direction V.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,13 +42,13 @@ impl Direction {
         let len = p.len();
         ensure!(len == dim, "direction", "has {len} probabilities, but there are {dim} parameters");
         finite("direction", &p.to_vec())?;
-        if let Some(j) = p.iter().position(|&p| p < 1e-300) {
+        if let Some(j) = p.iter().position(|&p| p < LEAST_PROBABILITY) {
             let reason = format!("has probability {} at {j}; every one must be positive", p[j]);
             return Err(Error::invalid("direction", reason));
         }
         let sum = p.sum();
         ensure!(
-            (sum - 1.0).abs() < 1e-6,
+            (sum - 1.0).abs() < SUM_ROUNDING,
             "direction",
             "has probabilities that add up to {sum}; divide them by their sum"
         );

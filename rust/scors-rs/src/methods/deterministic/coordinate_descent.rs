@@ -1,17 +1,25 @@
 //! Coordinate descent on a linear model, with the linear predictors kept up to date.
 
-use ndarray::ArrayView1;
-
-use super::{Stopping, Tolerance, is_rounding};
+use super::MAX_ITER;
+use super::proximal::Composite;
 use crate::control::{Control, setters};
 use crate::design::Columns;
 use crate::error::{Error, Result};
 use crate::kernels::dispatch;
-use crate::kernels::vector::soft_threshold;
-use crate::linalg::norm;
-use crate::model::{FiniteSum, Glm, Losses, Regulariser, Structure};
-use crate::optim::{Method, Solution, Solver, Status, first_iterate, stride_for};
+use crate::kernels::vector::largest_and_total;
+use crate::memory::ensure_room;
+use crate::model::{FiniteSum, Glm, Losses, Structure};
+use crate::optim::{
+    Length, Method, ROUNDING, Solution, Status, Stopping, bracket, solver, stride_for,
+};
 use crate::sampling::{Coordinates, Generator, Purpose, RowOrder, RowSampler, generator};
+
+/// Judging the iterate costs about a sweep, so it is done after this many.
+const SWEEPS_PER_CHECK: usize = 4;
+/// A coordinate is at its minimum when Newton's correction is this share of its move.
+const NEGLIGIBLE: f64 = 1e-9;
+/// The numbers that an update touches for each entry of its column.
+const CELLS_PER_ENTRY: usize = 8;
 
 /// Which coordinate moves next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,26 +69,19 @@ impl CoordinateDescent {
         seed: u64,
     }
     super::stopping_setters!();
-}
 
-impl Solver for CoordinateDescent {
-    fn solve_with(
-        &self,
-        problem: &dyn FiniteSum,
-        x0: Option<ArrayView1<f64>>,
-        control: &Control,
-    ) -> Result<Solution> {
+    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
         let Structure::Linear(glm) = problem.structure() else {
-            let what = "an objective that is not a GLM, and so has no predictors to keep";
+            let what = "an objective that is not a GLM, and so has no linear predictors to keep";
             let other = "use minimize, or scors with the uniform direction";
             return Err(Error::unsupported("coordinate_descent", what, other));
         };
-        let x = first_iterate(problem, x0, 0)?;
         let sweep = x.len() as u64;
-        let mut method = Sweeps::new(self, glm, x, control)?;
-        self.stopping.run(problem, &mut method, 10_000 * sweep, control)
+        self.stopping.run(problem, Sweeps::new(self, glm, x, control)?, MAX_ITER * sweep, control)
     }
 }
+
+solver!(CoordinateDescent, name: "coordinate_descent");
 
 enum Picker {
     Sweep(RowSampler),
@@ -88,62 +89,22 @@ enum Picker {
     Greedy,
 }
 
-/// The linear predictors, and the loss as a function of one coordinate.
-struct Predictors<'a> {
-    glm: &'a Glm<'a>,
-    columns: Columns,
-    /// One run of rows for each output.
-    z: Vec<f64>,
-    gathered: (Vec<f64>, Vec<f64>),
-    losses: Losses,
-}
-
-impl Predictors<'_> {
-    fn shift(&mut self, j: usize, change: f64) {
-        let width = self.glm.model.standardisation.width();
-        let z = &mut self.z[j / width * self.glm.data.len()..];
-        dispatch!(|simd| self.columns.get(j % width).add_to(simd, change, z));
-    }
-
-    /// The mean loss's first and second derivatives along coordinate `j`, moved by `change`.
-    fn derivatives(&mut self, j: usize, change: f64) -> (f64, f64) {
-        let (data, family) = (&self.glm.data, self.glm.model.family);
-        let width = self.glm.model.standardisation.width();
-        let (output, column) = (j / width, self.columns.get(j % width));
-        let (z, y) = &mut self.gathered;
-        z.clear();
-        for (k, all) in self.z.chunks_exact(data.len()).enumerate() {
-            let change = if k == output { change } else { 0.0 };
-            z.extend(column.entries().map(|(i, x)| all[i] + change * x));
-        }
-        y.clear();
-        y.extend(column.entries().map(|(i, _)| data.y[i]));
-        if y.is_empty() {
-            return (0.0, 0.0);
-        }
-        family.evaluate(z, y, &mut self.losses);
-        let (mut first, mut second) = (0.0, 0.0);
-        for (at, (i, x)) in (output * y.len()..).zip(column.entries()) {
-            let (w, a) = (data.weight(i), self.losses.curvature[at]);
-            if w > 0.0 {
-                first += w * x * self.losses.score[at];
-                second += w * x * x * if family.outputs() > 1 { a * (1.0 - a) } else { a };
-            }
-        }
-        (first / self.glm.total_weight, second / self.glm.total_weight)
-    }
-}
-
 struct Sweeps<'a> {
-    predictors: Predictors<'a>,
-    penalty: Regulariser,
+    glm: &'a Glm<'a>,
+    objective: Composite<'a>,
+    columns: Columns,
     /// Lⱼ. For a loss without a curvature bound, the column's mean square stands in.
     smoothness: Vec<f64>,
     exact: bool,
     picker: Picker,
     x: Vec<f64>,
-    since_check: usize,
-    tolerance: Tolerance,
+    /// The linear predictors: one run of rows for each output.
+    eta: Vec<f64>,
+    /// The linear predictors, responses and losses of one column's rows.
+    scratch: (Vec<f64>, Vec<f64>, Losses),
+    /// The iterate at the last check, and the iterations until the next.
+    checked: Vec<f64>,
+    until_check: usize,
 }
 
 impl<'a> Sweeps<'a> {
@@ -153,175 +114,184 @@ impl<'a> Sweeps<'a> {
         x: Vec<f64>,
         control: &Control,
     ) -> Result<Self> {
-        let (data, family, width) =
-            (&glm.data, glm.model.family, glm.model.standardisation.width());
-        let bound = family.facts().curvature_bound;
-        if bound.is_none() && options.update == Some(CoordinateUpdate::Gradient) {
+        let (data, family, width) = (&glm.data, glm.model.family, glm.model.width());
+        let (bound, dim, seed) = (family.facts().curvature_bound, x.len(), options.seed);
+        let exact = options.update.map_or(bound.is_none(), |how| how == CoordinateUpdate::Exact);
+        if bound.is_none() && !exact {
             let what = format!("the {family:?} family, whose curvature has no bound");
             return Err(Error::unsupported("coordinate gradient steps", what, "use exact updates"));
         }
-        let mut columns = Columns::default();
-        columns.fetch(
-            &data.x,
-            &glm.model.standardisation,
-            &(0..width).collect::<Vec<_>>(),
-            control,
-        )?;
-        let penalty = Regulariser::of(glm);
-        let smoothness: Vec<f64> = (0..x.len())
-            .map(|j| {
-                let squares: f64 =
-                    columns.get(j % width).entries().map(|(i, x)| data.weight(i) * x * x).sum();
-                bound.unwrap_or(1.0) * squares / glm.total_weight + penalty.l2[j]
-            })
-            .collect();
+        let objective = Composite::new(glm, &x, options.stopping.tol()?);
+        let (mut columns, all) = (Columns::default(), Vec::from_iter(0..width));
+        columns.fetch(&data.x, &glm.model.standardisation, &all, control)?;
+        let smoothness = Vec::from_iter((0..dim).map(|j| {
+            let squares = columns.get(j % width).entries().map(|(i, x)| data.weight(i) * x * x);
+            bound.unwrap_or(1.0) * squares.sum::<f64>() / glm.total_weight + objective.penalty.l2[j]
+        }));
         if !smoothness.iter().sum::<f64>().is_finite() {
             return Err(Error::overflow());
         }
-        let (dim, seed) = (x.len(), options.seed);
+        let sweep = |order| RowSampler::new(dim, order, seed).map(Picker::Sweep);
         let random = |law| Picker::Random(law, generator(seed, Purpose::Directions));
         let picker = match options.order {
-            CoordinateOrder::Cyclic => {
-                Picker::Sweep(RowSampler::new(dim, RowOrder::Sequential, seed)?)
-            }
-            CoordinateOrder::Permuted => {
-                Picker::Sweep(RowSampler::new(dim, RowOrder::Shuffled, seed)?)
-            }
+            CoordinateOrder::Cyclic => sweep(RowOrder::Sequential)?,
+            CoordinateOrder::Permuted => sweep(RowOrder::Shuffled)?,
+            CoordinateOrder::GaussSouthwell => Picker::Greedy,
             CoordinateOrder::Importance if smoothness.iter().any(|l| l.is_normal()) => {
                 random(Coordinates::weighted(smoothness.clone())?)
             }
-            CoordinateOrder::Uniform | CoordinateOrder::Importance => {
-                random(Coordinates::Uniform(dim))
-            }
-            CoordinateOrder::GaussSouthwell => Picker::Greedy,
+            _ => random(Coordinates::Uniform(dim)),
         };
-
-        let (n, outputs) = (data.len(), family.outputs());
-        crate::memory::ensure_room(
-            "the predictors",
-            4.0 * n as f64 * outputs as f64,
-            "use minimize",
-        )?;
-        let z = (0..outputs * n).map(|at| data.offset_at(at % n, at / n, outputs)).collect();
-        let mut predictors =
-            Predictors { glm, columns, z, gathered: Default::default(), losses: Losses::default() };
-        x.iter().enumerate().for_each(|(j, &x)| predictors.shift(j, x));
-        let exact =
-            options.update.map_or(bound.is_none(), |update| update == CoordinateUpdate::Exact);
-        let tolerance = options.stopping.tolerance()?;
-        let mut sweeps =
-            Self { predictors, penalty, smoothness, exact, picker, x, since_check: 0, tolerance };
-        sweeps.check(control)?;
+        // Each is held with its gathered copy, its score and its curvature.
+        let count = 4.0 * data.len() as f64 * family.outputs() as f64;
+        ensure_room("the linear predictors", count, "use minimize")?;
+        let (eta, scratch, checked, until_check) = Default::default();
+        let mut sweeps = Self {
+            glm,
+            objective,
+            columns,
+            smoothness,
+            exact,
+            picker,
+            x,
+            eta,
+            scratch,
+            checked,
+            until_check,
+        };
+        sweeps.refresh();
         Ok(sweeps)
     }
 
-    /// The smooth part's derivatives along coordinate `j`, if that were `value`.
+    /// Recomputes the linear predictors, which otherwise keep the rounding errors of a far start.
+    fn refresh(&mut self) {
+        let (data, outputs) = (&self.glm.data, self.glm.model.family.outputs());
+        let offsets = |k| (0..data.len()).map(move |i| data.offset_at(i, k, outputs));
+        self.eta = (0..outputs).flat_map(offsets).collect();
+        (0..self.x.len()).for_each(|j| self.shift(j, self.x[j]));
+        (self.checked, self.until_check) = (self.x.clone(), SWEEPS_PER_CHECK * self.x.len());
+    }
+
+    fn shift(&mut self, j: usize, change: f64) {
+        let width = self.glm.model.width();
+        let eta = &mut self.eta[j / width * self.glm.data.len()..];
+        if change != 0.0 {
+            dispatch!(|simd| self.columns.get(j % width).add_to(simd, change, eta));
+        }
+    }
+
+    /// The smooth part's first and second derivatives along coordinate `j`, if that were `value`.
     fn derivatives(&mut self, j: usize, value: f64) -> (f64, f64) {
-        let (first, second) = self.predictors.derivatives(j, value - self.x[j]);
-        (first + self.penalty.l2[j] * value, second + self.penalty.l2[j])
-    }
-
-    /// The minimum along `j` of the penalty plus a parabola that touches at `value`.
-    fn proximal(&self, j: usize, value: f64, derivative: f64, curvature: f64) -> f64 {
-        match curvature > 0.0 {
-            true => soft_threshold(value - derivative / curvature, self.penalty.l1[j] / curvature),
-            false if self.penalty.l1[j] > 0.0 => 0.0,
-            false => value,
+        let Glm { data, model, total_weight, .. } = self.glm;
+        let (output, column) = (j / model.width(), self.columns.get(j % model.width()));
+        let (eta, y, losses) = &mut self.scratch;
+        eta.clear();
+        for (k, all) in self.eta.chunks_exact(data.len()).enumerate() {
+            let change = if k == output { value - self.x[j] } else { 0.0 };
+            eta.extend(column.entries().map(|(i, x)| all[i] + change * x));
         }
+        y.clear();
+        y.extend(column.entries().map(|(i, _)| data.y[i]));
+        if !y.is_empty() {
+            model.family.evaluate(eta, y, losses);
+        }
+        let (mut first, mut second, l2) = (0.0, 0.0, self.objective.penalty.l2[j]);
+        for (at, (i, x)) in (output * y.len()..).zip(column.entries()) {
+            let (w, a) = (data.weight(i), losses.curvature[at]);
+            if w > 0.0 {
+                first += w * x * losses.score[at];
+                second += w * x * x * if model.family.outputs() > 1 { a * (1.0 - a) } else { a };
+            }
+        }
+        (first / total_weight + l2 * value, second / total_weight + l2)
     }
 
-    /// √Lⱼ times the length of each coordinate's gradient step.
-    fn residuals(&mut self, control: &Control) -> Result<Vec<f64>> {
-        let dim = self.x.len();
-        let residual = |j| {
-            let (x, smoothness) = (self.x[j], self.smoothness[j]);
-            let derivative = self.derivatives(j, x).0;
+    /// Where a proximal gradient step of 1/Lⱼ takes coordinate `j`.
+    fn gradient_step(&mut self, j: usize) -> f64 {
+        let (derivative, penalty) = (self.derivatives(j, self.x[j]).0, &self.objective.penalty);
+        penalty.proximal(j, self.x[j], derivative, self.smoothness[j].max(f64::MIN_POSITIVE))
+    }
+
+    /// The optimality residual of coordinate `j` at `value`, and where Newton's step leads from
+    /// there.
+    fn newton_step(&mut self, j: usize, value: f64) -> (f64, f64) {
+        let ((derivative, curvature), penalty) =
+            (self.derivatives(j, value), &self.objective.penalty);
+        let next = penalty.proximal(j, value, derivative, curvature.max(f64::MIN_POSITIVE));
+        (penalty.violation(j, value, derivative), next)
+    }
+
+    /// The next value of coordinate `j`. The exact one is found by Newton's method in a bracket.
+    fn update(&mut self, j: usize) -> Result<f64> {
+        if !self.exact || self.smoothness[j] == 0.0 {
+            return Ok(self.gradient_step(j));
+        }
+        let (start, mut found) = (self.x[j], self.x[j]);
+        let (residual, next) = self.newton_step(j, start);
+        if residual == 0.0 || next == start || !residual.is_finite() {
+            return Ok(start);
+        }
+        // Where the loss is flat Newton's step is huge, so begin within the coordinate's own scale.
+        let scale = start.abs().max(self.smoothness[j].sqrt().recip());
+        let sign = -residual.signum();
+        bracket((next - start).abs().min(scale), |length| {
+            let value = start + sign * length;
+            let (residual, next) = self.newton_step(j, value);
+            let guess = Some(sign * (next - start));
+            if (next - value).abs() <= NEGLIGIBLE * length + ROUNDING * value.abs() {
+                found = next;
+                Ok(Length::Right)
+            } else if sign * residual <= 0.0 {
+                found = value;
+                Ok(if residual == 0.0 { Length::Right } else { Length::Short(guess) })
+            } else {
+                Ok(Length::Long(guess))
+            }
+        })?;
+        Ok(found)
+    }
+
+    fn pick(&mut self, control: &Control) -> Result<usize> {
+        match &mut self.picker {
+            Picker::Sweep(order) => return Ok(order.draw()),
+            Picker::Random(law, rng) => return Ok(law.draw(rng).0),
+            Picker::Greedy => {}
+        }
+        let mut gains = vec![0.0; self.x.len()];
+        for (j, gain) in gains.iter_mut().enumerate() {
+            *gain = (self.gradient_step(j) - self.x[j]) * self.smoothness[j].sqrt();
             control.poll()?;
-            Ok((self.proximal(j, x, derivative, smoothness) - x).abs() * smoothness.sqrt())
-        };
-        (0..dim).map(residual).collect()
-    }
-
-    fn check(&mut self, control: &Control) -> Result<Option<Status>> {
-        let residual = norm(&self.residuals(control)?);
-        let size: f64 = self.x.iter().zip(&self.smoothness).map(|(x, l)| l * x * x).sum();
-        Ok(self.tolerance.check(residual, is_rounding(residual, size.sqrt())))
-    }
-
-    /// Newton's method along `j`, kept inside a bracket of the minimum.
-    fn minimum(&mut self, j: usize) -> f64 {
-        let (mut low, mut high, mut value) = (f64::NEG_INFINITY, f64::INFINITY, self.x[j]);
-        let unit = self.smoothness[j].sqrt().recip();
-        let mut reach = value.abs().max(unit);
-        for _ in 0..200 {
-            let (derivative, curvature) = self.derivatives(j, value);
-            let pull = self.penalty.violation(j, value, derivative);
-            if pull == 0.0 {
-                break;
-            }
-            let overshot = !pull.is_finite() && value > self.x[j] || pull.is_finite() && pull > 0.0;
-            *(if overshot { &mut high } else { &mut low }) = value;
-            let mut next = self.proximal(j, value, derivative, curvature.max(1e-300));
-            if (next - value).abs() <= 1e-9 * (value - self.x[j]).abs() + 1e-15 * value.abs() {
-                return next;
-            }
-            if !(low < next && next < high) {
-                next = 0.5 * (low + high);
-            }
-            if next.is_nan() || (next - value).abs() > reach {
-                next = value + if overshot { -reach } else { reach };
-                reach *= 2.0;
-            }
-            if next == value {
-                break;
-            }
-            value = next;
         }
-        value
+        Ok(dispatch!(|simd| largest_and_total(simd, &gains, 0)).0)
     }
 }
 
 impl Method for Sweeps<'_> {
     fn advance(&mut self, count: u64, control: &Control) -> Result<Option<Status>> {
         for _ in 0..count {
-            let j = match &mut self.picker {
-                Picker::Sweep(order) => order.draw(),
-                Picker::Random(law, rng) => law.draw(rng).0,
-                Picker::Greedy => {
-                    let residuals = self.residuals(control)?;
-                    dispatch!(|simd| crate::kernels::vector::largest_and_total(simd, &residuals, 0))
-                        .0
-                }
-            };
-            let next = if self.exact && self.smoothness[j] > 0.0 {
-                self.minimum(j)
-            } else {
-                let derivative = self.derivatives(j, self.x[j]).0;
-                self.proximal(j, self.x[j], derivative, self.smoothness[j])
-            };
-            if next != self.x[j] {
-                self.predictors.shift(j, next - self.x[j]);
-                self.x[j] = next;
-            }
+            let j = self.pick(control)?;
+            let next = self.update(j)?;
+            self.shift(j, next - self.x[j]);
+            self.x[j] = next;
         }
-        self.since_check = (self.since_check + count as usize) % self.check_every();
-        if self.since_check == 0 { self.check(control) } else { Ok(None) }
+        self.until_check -= count as usize;
+        if self.until_check > 0 {
+            return Ok(None);
+        }
+        // A random order may have missed the coordinates that can still move, so try them all.
+        let stuck = self.x == self.checked
+            && (0..self.x.len()).all(|j| self.update(j).is_ok_and(|next| next == self.x[j]));
+        self.refresh();
+        self.objective.check(&self.objective.at(self.x.clone(), control)?, stuck, control)
     }
 
     fn stride(&self) -> u64 {
-        let data = &self.predictors.glm.data;
-        let cells = 8 * data.len() * (data.x.row_length() + 1) / (data.x.ncols() + 1);
-        stride_for(cells).min((self.check_every() - self.since_check) as u64)
+        let x = &self.glm.data.x;
+        let entries = x.nrows() * (x.row_length() + 1) / (x.ncols() + 1);
+        stride_for(CELLS_PER_ENTRY * entries).min(self.until_check as u64)
     }
 
     fn estimate(&self) -> Vec<f64> {
         self.x.clone()
-    }
-}
-
-impl Sweeps<'_> {
-    /// A check costs a sweep, so one follows every fourth.
-    fn check_every(&self) -> usize {
-        4 * self.x.len()
     }
 }

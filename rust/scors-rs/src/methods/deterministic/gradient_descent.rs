@@ -1,14 +1,11 @@
 //! Gradient descent.
 
-use ndarray::ArrayView1;
-
-use super::proximal::{Composite, Point};
-use super::{StepRule, Stopping, Tolerance, is_rounding};
+use super::proximal::{Composite, LONGEST_STEP, Point};
+use super::{MAX_ITER, StepRule};
 use crate::control::{Control, setters};
 use crate::error::Result;
-use crate::linalg::{moved, norm};
 use crate::model::FiniteSum;
-use crate::optim::{Method, Solution, Solver, Status, first_iterate, named};
+use crate::optim::{Method, Solution, Status, Stopping, solver};
 
 /// x ← prox(x − η ∇f(x)), where the proximal step is soft thresholding for an L1 penalty.
 ///
@@ -25,35 +22,26 @@ impl GradientDescent {
         step: StepRule,
     }
     super::stopping_setters!();
-}
 
-impl Solver for GradientDescent {
-    fn solve_with(
-        &self,
-        problem: &dyn FiniteSum,
-        x0: Option<ArrayView1<f64>>,
-        control: &Control,
-    ) -> Result<Solution> {
-        let (x, tolerance) = (first_iterate(problem, x0, 0)?, self.stopping.tolerance()?);
-        named("gradient_descent", || {
-            let objective = Composite::new(problem);
-            let rule = objective.resolve(self.step, control)?;
-            let point = match rule {
-                StepRule::Fixed(_) | StepRule::Exact => objective.at(x, control)?,
-                _ => objective.valued(x, control)?,
-            };
-            let mut method = Descent { objective, rule, point, step: 0.5, tolerance };
-            self.stopping.run(problem, &mut method, 10_000, control)
-        })
+    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
+        let objective = Composite::new(problem, &x, self.stopping.tol()?);
+        let rule = objective.resolve(self.step, control)?;
+        let point = match rule {
+            StepRule::Fixed(_) | StepRule::Exact => objective.at(x, control)?,
+            _ => objective.valued(x, control)?,
+        };
+        let method = Descent { objective, rule, point, step: 0.5 };
+        self.stopping.run(problem, method, MAX_ITER, control)
     }
 }
+
+solver!(GradientDescent, name: "gradient_descent");
 
 struct Descent<'a> {
     objective: Composite<'a>,
     rule: StepRule,
     point: Point,
     step: f64,
-    tolerance: Tolerance,
 }
 
 impl Method for Descent<'_> {
@@ -62,16 +50,17 @@ impl Method for Descent<'_> {
         let (step, next) = match self.rule {
             StepRule::Fixed(step) => (step, objective.at(objective.step(point, step), control)?),
             StepRule::Auto => {
-                objective.backtrack(point, (2.0 * self.step).min(1e100), 0.5, control)?
+                objective.backtrack(point, (2.0 * self.step).min(LONGEST_STEP), 0.5, control)?
             }
             StepRule::Backtracking { initial, shrink } => {
                 objective.backtrack(point, initial, shrink, control)?
             }
             StepRule::Exact => objective.line_minimum(point, self.step, control)?,
         };
-        let distance = norm(&moved(&next.x, -1.0, &point.x));
+        // A step that is lost in rounding but still growing will move the iterate in the end.
+        let stuck = next.x == point.x && step <= self.step;
         (self.point, self.step) = (next, step);
-        Ok(self.tolerance.check(distance / step, is_rounding(distance, norm(&self.point.x))))
+        self.objective.check(&self.point, stuck, control)
     }
 
     fn estimate(&self) -> Vec<f64> {

@@ -1,15 +1,19 @@
 //! Nesterov's accelerated gradient method.
 
-use ndarray::ArrayView1;
-
-use super::proximal::Composite;
-use super::{StepRule, Stopping, Tolerance, is_rounding};
+use super::proximal::{Composite, LONGEST_STEP};
+use super::{MAX_ITER, StepRule};
 use crate::control::{Control, setters};
 use crate::error::{Error, Result, positive};
 use crate::kernels::vector::inner;
-use crate::linalg::{moved, norm};
+use crate::linalg::moved;
 use crate::model::FiniteSum;
-use crate::optim::{Method, Solution, Solver, Status, first_iterate, named};
+use crate::optim::{Method, Solution, Status, Stopping, solver};
+
+/// The default search tries a step this much longer each time, since the curvature of a loss
+/// without a bound may be far lower at the optimum than at the start.
+const GROWTH: f64 = 1.1;
+/// With a fixed step the gradient at v costs an extra pass, so v is judged only this often.
+const CHECK_EVERY: u64 = 8;
 
 /// The momentum β of [`Nesterov`].
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -42,78 +46,68 @@ impl Nesterov {
         momentum: Momentum,
     }
     super::stopping_setters!();
-}
 
-impl Solver for Nesterov {
-    fn solve_with(
-        &self,
-        problem: &dyn FiniteSum,
-        x0: Option<ArrayView1<f64>>,
-        control: &Control,
-    ) -> Result<Solution> {
-        let (v, tolerance) = (first_iterate(problem, x0, 0)?, self.stopping.tolerance()?);
+    fn run(&self, problem: &dyn FiniteSum, v: Vec<f64>, control: &Control) -> Result<Solution> {
         if let Momentum::StronglyConvex(constant) = self.momentum {
             positive("strong_convexity", constant)?;
         }
-        named("nesterov", || {
-            let objective = Composite::new(problem);
-            let (step, shrink) = match objective.resolve(self.step, control)? {
-                StepRule::Fixed(step) => (step, None),
-                StepRule::Auto => (1.0, Some(0.5)),
-                StepRule::Backtracking { initial, shrink } => (initial, Some(shrink)),
-                StepRule::Exact => {
-                    let other = "use backtracking, or gradient_descent";
-                    return Err(Error::unsupported("nesterov", "exact line search", other));
-                }
-            };
-            let (w, momentum, may_grow) = (v.clone(), self.momentum, self.step == StepRule::Auto);
-            let mut method = Accelerated {
-                objective,
-                momentum,
-                step,
-                shrink,
-                may_grow,
-                v,
-                w,
-                k: 0.0,
-                tolerance,
-            };
-            self.stopping.run(problem, &mut method, 10_000, control)
-        })
+        let objective = Composite::new(problem, &v, self.stopping.tol()?);
+        let (step, shrink) = match objective.resolve(self.step, control)? {
+            StepRule::Fixed(step) => (step, None),
+            StepRule::Auto => (1.0, Some(0.5)),
+            StepRule::Backtracking { initial, shrink } => (initial, Some(shrink)),
+            StepRule::Exact => {
+                let other = "use backtracking, or gradient_descent";
+                return Err(Error::unsupported("nesterov", "exact line search", other));
+            }
+        };
+        let (w, options) = (v.clone(), self);
+        let method = Accelerated { options, objective, step, shrink, v, w, k: 0.0, done: 0 };
+        self.stopping.run(problem, method, MAX_ITER, control)
     }
 }
 
+solver!(Nesterov, name: "nesterov");
+
 struct Accelerated<'a> {
+    options: &'a Nesterov,
     objective: Composite<'a>,
-    momentum: Momentum,
     step: f64,
     shrink: Option<f64>,
-    /// The default search tries a slightly longer step each time, since the curvature of a loss
-    /// without a bound may be far lower at the optimum than at the start.
-    may_grow: bool,
     v: Vec<f64>,
     w: Vec<f64>,
     k: f64,
-    tolerance: Tolerance,
+    done: u64,
 }
 
 impl Method for Accelerated<'_> {
     fn advance(&mut self, _: u64, control: &Control) -> Result<Option<Status>> {
-        let (objective, w) = (&self.objective, self.w.clone());
-        let next = if let Some(shrink) = self.shrink {
-            let first = if self.may_grow { (1.1 * self.step).min(1e100) } else { self.step };
-            let (step, to) =
-                objective.backtrack(&objective.valued(w, control)?, first, shrink, control)?;
+        let (objective, w, last_step) = (&mut self.objective, self.w.clone(), self.step);
+        let (next, point) = if let Some(shrink) = self.shrink {
+            if self.options.step == StepRule::Auto {
+                self.step = (GROWTH * self.step).min(LONGEST_STEP);
+            }
+            let from = objective.valued(w, control)?;
+            let (step, to) = objective.backtrack(&from, self.step, shrink, control)?;
             self.step = step;
-            to.x
+            (to.x.clone(), Some(to))
         } else {
-            objective.step(&objective.at(w, control)?, self.step)
+            (objective.step(&objective.at(w, control)?, self.step), None)
+        };
+        let stuck = next == self.v && next == self.w && self.step <= last_step;
+        let is_due = stuck || self.done.is_multiple_of(CHECK_EVERY);
+        let status = match point {
+            Some(point) => objective.check(&point, stuck, control)?,
+            None if is_due => {
+                objective.check(&objective.at(next.clone(), control)?, stuck, control)?
+            }
+            None => None,
         };
         let (descent, velocity) = (moved(&next, -1.0, &self.w), moved(&next, -1.0, &self.v));
-        if self.momentum == Momentum::Restart && inner(&descent, &velocity) < 0.0 {
+        if self.options.momentum == Momentum::Restart && inner(&descent, &velocity) < 0.0 {
             self.k = 0.0;
         }
-        let momentum = match self.momentum {
+        let momentum = match self.options.momentum {
             Momentum::StronglyConvex(constant) => {
                 let ratio = (constant * self.step).min(1.0).sqrt();
                 (1.0 - ratio) / (1.0 + ratio)
@@ -122,9 +116,8 @@ impl Method for Accelerated<'_> {
         };
         self.k += 1.0;
         self.w = moved(&next, momentum, &velocity);
-        self.v = next;
-        let distance = norm(&descent);
-        Ok(self.tolerance.check(distance / self.step, is_rounding(distance, norm(&self.v))))
+        (self.v, self.done) = (next, self.done + 1);
+        Ok(status)
     }
 
     fn estimate(&self) -> Vec<f64> {

@@ -4,10 +4,25 @@ use crate::control::Control;
 use crate::error::{Error, Result, ensure, positive};
 use crate::kernels::vector::{inner, soft_threshold};
 use crate::linalg::{moved, norm};
-use crate::model::{
-    Family, FiniteSum, LinearModel, Query, Regulariser, Rows, Structure, summarise,
-};
+use crate::model::{FiniteSum, Query, Regulariser, Structure};
+use crate::optim::{Length, Status, Tolerance, Trial, backtrack_to, bracket, refuse_lasso};
 use crate::sampling::{Purpose, fill_normal, generator};
+
+/// Steps stay within these, so that their reciprocals and their products with a gradient are
+/// finite.
+const SHORTEST_STEP: f64 = 1e-300;
+pub(super) const LONGEST_STEP: f64 = 1e100;
+/// With a factor nearer to one, a single search could take millions of passes.
+const SLOWEST_SHRINK: f64 = 0.999;
+/// An exact search ends when the derivative has fallen to this share of its first value.
+const FLAT: f64 = 1e-10;
+/// A change below this share of the objective may be the rounding of its sum.
+const VALUE_ROUNDING: f64 = 1e-10;
+/// Power iteration ends, within these rounds, when its estimate grows by less than `SETTLED`. It
+/// approaches the eigenvalue from below, so the result is multiplied by `SAFETY`.
+const POWER_ROUNDS: std::ops::Range<usize> = 20..200;
+const SETTLED: f64 = 1e-4;
+const SAFETY: f64 = 1.02;
 
 /// How a full-gradient method picks its step η.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -38,15 +53,30 @@ pub(super) struct Point {
     pub value: Option<f64>,
 }
 
-/// An objective as a smooth part, which takes in the ridge, and a lasso part.
+/// An objective as a smooth part, which takes in the ridge, and a lasso part; and the
+/// rule that says when it is at its minimum.
 pub(super) struct Composite<'a> {
     problem: &'a dyn FiniteSum,
     pub penalty: Regulariser,
+    tolerance: Tolerance<'a>,
 }
 
 impl<'a> Composite<'a> {
-    pub(super) fn new(problem: &'a dyn FiniteSum) -> Self {
-        Self { problem, penalty: Regulariser::of(problem) }
+    pub(super) fn new(problem: &'a dyn FiniteSum, start: &[f64], tol: f64) -> Self {
+        Self {
+            problem,
+            penalty: Regulariser::of(problem),
+            tolerance: Tolerance::new(problem, start, tol),
+        }
+    }
+
+    pub(super) fn check(
+        &mut self,
+        at: &Point,
+        stuck: bool,
+        control: &Control,
+    ) -> Result<Option<Status>> {
+        self.tolerance.check((&at.x, &at.gradient), stuck, control)
     }
 
     pub(super) fn at(&self, x: Vec<f64>, control: &Control) -> Result<Point> {
@@ -82,54 +112,46 @@ impl<'a> Composite<'a> {
     pub(super) fn backtrack(
         &self,
         from: &Point,
-        mut step: f64,
+        step: f64,
         shrink: f64,
         control: &Control,
     ) -> Result<(f64, Point)> {
-        loop {
+        let trial = |step| {
+            control.poll()?;
             let to = self.valued(self.step(from, step), control)?;
             let change = moved(&to.x, -1.0, &from.x);
-            let room = inner(&change, &change) / (2.0 * step);
-            let hopeless = step < 1e-300 || !norm(&from.gradient).is_finite();
-            if excess(from, &to, &change) <= room && room.is_finite() || hopeless {
-                return Ok((step, to));
-            }
-            step *= shrink;
-            control.poll()?;
-        }
+            let bound = inner(&change, &change) / (2.0 * step);
+            let holds = excess(from, &to, &change) <= bound && bound.is_finite();
+            Ok(if holds { Trial::Accept(to) } else { Trial::Shrink(shrink) })
+        };
+        let is_finite = from.gradient.iter().all(|g| g.is_finite());
+        let found = backtrack_to(if is_finite { SHORTEST_STEP } else { step }, step, trial)?;
+        Ok(found.unwrap_or_else(|| (SHORTEST_STEP, from.clone())))
     }
 
-    /// The zero of the derivative along the gradient, by doubling and then false position.
+    /// The zero of the derivative along the gradient, by the secant method from `step`.
     pub(super) fn line_minimum(
         &self,
         from: &Point,
-        mut step: f64,
+        step: f64,
         control: &Control,
     ) -> Result<(f64, Point)> {
         let first = -inner(&from.gradient, &from.gradient);
-        let (mut low, mut high) = ((0.0, first), (f64::INFINITY, f64::NAN));
-        let mut tries = 0;
-        loop {
+        let (mut last, mut found) = ((0.0, first), (step, from.clone()));
+        bracket(step, |step| {
             let to = self.at(self.step(from, step), control)?;
             let derivative = -inner(&to.gradient, &from.gradient);
-            tries += 1;
-            let narrow = high.0 - low.0 <= 1e-10 * low.0;
-            if derivative.abs() <= 1e-10 * first.abs()
-                || narrow
-                || tries == 100
-                || !first.is_finite()
-            {
-                return Ok((step, to));
+            let secant = Some(step - derivative * (step - last.0) / (derivative - last.1));
+            if derivative.is_finite() {
+                (last, found) = ((step, derivative), (step, to));
             }
-            *(if derivative < 0.0 { &mut low } else { &mut high }) = (step, derivative);
-            step = match high {
-                (f64::INFINITY, _) => 2.0 * step,
-                (_, derivative) if !derivative.is_finite() => low.0 + 0.1 * (high.0 - low.0),
-                // False position can stick at one end, so every third try bisects.
-                _ if tries % 3 == 0 => 0.5 * (low.0 + high.0),
-                _ => low.0 + (high.0 - low.0) * low.1 / (low.1 - high.1),
-            };
-        }
+            Ok(match derivative {
+                _ if derivative.abs() <= FLAT * first.abs() => Length::Right,
+                ..0.0 => Length::Short(secant),
+                _ => Length::Long(secant),
+            })
+        })?;
+        Ok(found)
     }
 
     /// Checks a rule, and turns `Auto` into 1/L where L exists.
@@ -138,13 +160,10 @@ impl<'a> Composite<'a> {
             StepRule::Fixed(step) => positive("step", step)?,
             StepRule::Backtracking { initial, shrink } => {
                 positive("initial_step", initial)?;
-                ensure!(
-                    shrink > 0.0 && shrink <= 0.999,
-                    "shrink",
-                    "must be in (0, 0.999], got {shrink}"
-                );
+                let valid = shrink > 0.0 && shrink <= SLOWEST_SHRINK;
+                ensure!(valid, "shrink", "must be in (0, {SLOWEST_SHRINK}], got {shrink}");
             }
-            StepRule::Exact => crate::optim::refuse_lasso("exact line search", self.problem)?,
+            StepRule::Exact => refuse_lasso("exact line search", self.problem)?,
             StepRule::Auto => {
                 return Ok(self.smoothness(control)?.map_or(rule, |l| StepRule::Fixed(l.recip())));
             }
@@ -156,29 +175,26 @@ impl<'a> Composite<'a> {
     fn smoothness(&self, control: &Control) -> Result<Option<f64>> {
         let Structure::Linear(glm) = self.problem.structure() else { return Ok(None) };
         let Some(bound) = glm.model.family.facts().curvature_bound else { return Ok(None) };
-        let model = LinearModel {
-            family: Family::Gaussian,
-            standardisation: glm.model.standardisation.clone(),
-        };
-        let data = crate::design::Dataset { offset: None, ..glm.data.clone() };
-        let mut query = Query::at(&vec![0.0; model.dim()]);
+        let squares = glm.least_squares();
+        let mut query = Query::at(&vec![0.0; squares.dim()]);
         query.direction = query.theta.clone();
         fill_normal(&mut generator(0, Purpose::Probe), &mut query.direction);
         let mut largest = 0.0;
-        for round in 0..200 {
+        for round in 0..POWER_ROUNDS.end {
             let length = norm(&query.direction);
             query.direction.iter_mut().for_each(|v| *v /= length);
-            query.direction = summarise(&model, &data, Rows::all(&data), &query, control)?.gradient;
+            query.direction = squares.pass(&query, control)?.gradient;
             let last = std::mem::replace(&mut largest, norm(&query.direction));
-            if !largest.is_normal() || round >= 20 && largest - last < 1e-4 * largest {
+            if !largest.is_normal()
+                || round >= POWER_ROUNDS.start && largest - last < SETTLED * largest
+            {
                 break;
             }
         }
         if !largest.is_finite() {
             return Err(Error::overflow());
         }
-        // Power iteration approaches from below.
-        let smoothness = 1.02 * bound * largest / glm.total_weight + self.problem.penalty().l2;
+        let smoothness = SAFETY * bound * largest / glm.total_weight + self.problem.penalty().l2;
         Ok(smoothness.is_normal().then_some(smoothness))
     }
 }
@@ -189,7 +205,7 @@ pub(super) fn excess(from: &Point, to: &Point, change: &[f64]) -> f64 {
     let derivative = inner(&from.gradient, change);
     match from.value.zip(to.value) {
         Some((before, after))
-            if !after.is_finite() || (after - before).abs() > 1e-10 * before.abs() =>
+            if !after.is_finite() || (after - before).abs() > VALUE_ROUNDING * before.abs() =>
         {
             after - before - derivative
         }

@@ -5,42 +5,52 @@ use crate::error::Result;
 use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::{moved, norm};
 use crate::model::{FiniteSum, GeometricMedian, mean_of_terms};
-use crate::optim::{Method, Status};
+use crate::optim::{Length, Method, ROUNDING, Status, bracket, verdict};
 
-/// What the points say of a place.
-struct Pull {
-    /// The mean unit vector from the points elsewhere, and their mean inverse distance.
-    gradient: Vec<f64>,
-    weight: f64,
-    /// The length of the shortest subgradient: points at the place itself absorb some of the pull.
-    residual: f64,
+/// The iterates only creep towards a median that is a data point, so the nearest is tried this
+/// often.
+const TRY_NEAREST_EVERY: u64 = 4;
+/// Near a data point, or in a thin cloud, Weiszfeld's step is far too short. It is doubled while
+/// the derivative keeps this share of its first value.
+const STILL_STEEP: f64 = 0.5;
+
+/// The objective at `x`.
+struct Point {
+    x: Vec<f64>,
     value: f64,
+    /// The mean unit vector from the data points other than `x`, and their mean inverse distance.
+    gradient: Vec<f64>,
+    curvature: f64,
+    /// The length of the shortest subgradient, to which data points at `x` itself contribute.
+    residual: f64,
+}
+
+impl Point {
+    fn new(problem: &GeometricMedian, x: Vec<f64>, control: &Control) -> Result<Self> {
+        let d = x.len();
+        let mut gradient = mean_of_terms(problem, d + 3, control, |k, sum, scratch| {
+            let distance = problem.difference(&x, k, &mut scratch[..d])?;
+            if distance > 0.0 {
+                add_scaled(distance.recip(), &scratch[..d], sum);
+                sum[d] += distance.recip();
+            } else {
+                sum[d + 1] += 1.0;
+            }
+            sum[d + 2] += distance;
+            Ok(())
+        })?;
+        let means = gradient.split_off(d);
+        let residual = (norm(&gradient) - means[1]).max(0.0);
+        Ok(Self { x, value: means[2], gradient, curvature: means[0], residual })
+    }
 }
 
 pub(crate) struct Weiszfeld<'a> {
     problem: &'a GeometricMedian<'a>,
-    x: Vec<f64>,
-    pull: Pull,
+    point: Point,
+    /// Each term's gradient has length one, so this bounds the residual itself.
     tol: f64,
     iterations: u64,
-}
-
-fn pull(problem: &GeometricMedian, x: &[f64], spread: f64, control: &Control) -> Result<Pull> {
-    let (d, coincident) = (x.len(), 4.0 * f64::EPSILON * (spread + norm(x)));
-    let mut means = mean_of_terms(problem, d + 3, control, |k, sum, scratch| {
-        let distance = problem.difference(x, k, &mut scratch[..d])?;
-        if distance > coincident {
-            add_scaled(distance.recip(), &scratch[..d], sum);
-            sum[d] += distance.recip();
-        } else {
-            sum[d + 1] += 1.0;
-        }
-        sum[d + 2] += distance;
-        Ok(())
-    })?;
-    let totals = means.split_off(d);
-    let residual = (norm(&means) - totals[1]).max(0.0);
-    Ok(Pull { gradient: means, weight: totals[0], residual, value: totals[2] })
 }
 
 impl<'a> Weiszfeld<'a> {
@@ -50,61 +60,57 @@ impl<'a> Weiszfeld<'a> {
         tol: f64,
         control: &Control,
     ) -> Result<Self> {
-        Ok(Self { problem, pull: pull(problem, &x, 0.0, control)?, x, tol, iterations: 0 })
+        Ok(Self { problem, point: Point::new(problem, x, control)?, tol, iterations: 0 })
     }
 
-    fn nearest_point(&self) -> Result<Vec<f64>> {
-        let (mut point, mut best) = (vec![0.0; self.x.len()], (f64::INFINITY, 0));
+    fn nearest(&self, control: &Control) -> Result<Point> {
+        let (mut x, mut best) = (vec![0.0; self.problem.dim()], (f64::INFINITY, 0));
         for k in 0..self.problem.n_samples() {
-            let distance = self.problem.difference(&self.x, k, &mut point)?;
+            let distance = self.problem.difference(&self.point.x, k, &mut x)?;
             best = if distance < best.0 { (distance, k) } else { best };
         }
-        self.problem.difference(&vec![0.0; point.len()], best.1, &mut point)?;
-        Ok(point.iter().map(|p| -p).collect())
-    }
-
-    fn visit(&self, x: Vec<f64>, control: &Control) -> Result<(Vec<f64>, Pull)> {
-        pull(self.problem, &x, self.pull.value, control).map(|pull| (x, pull))
+        self.problem.difference(&vec![0.0; x.len()], best.1, &mut x)?;
+        Point::new(self.problem, x.iter().map(|x| -x).collect(), control)
     }
 }
 
 impl Method for Weiszfeld<'_> {
     fn advance(&mut self, _: u64, control: &Control) -> Result<Option<Status>> {
-        let Pull { gradient, weight, residual, .. } = &self.pull;
-        if *residual <= self.tol {
+        let Point { x, value, gradient, curvature, residual } = &self.point;
+        if !value.is_finite() {
+            return Ok(Some(Status::Diverged));
+        } else if *residual <= self.tol {
             return Ok(Some(Status::Converged));
         }
-        self.iterations += 1;
-        let mut length = -residual / (norm(gradient) * weight);
-        let mut next = self.visit(moved(&self.x, length, gradient), control)?;
-        if next.0 == self.x {
-            return Ok(Some(Status::Converged));
-        }
-        // Near a point, or in a thin cloud, the steps are far too short: double while it descends.
-        while inner(&next.1.gradient, gradient) > 0.5 * residual * norm(gradient) {
-            length *= 2.0;
-            let further = self.visit(moved(&self.x, length, gradient), control)?;
-            if further.1.value > next.1.value {
-                break;
+        let mut best: Option<Point> = None;
+        bracket(residual / (norm(gradient) * curvature), |length| {
+            let to = Point::new(self.problem, moved(x, -length, gradient), control)?;
+            if best.as_ref().is_some_and(|best| to.value > (1.0 + ROUNDING) * best.value) {
+                return Ok(Length::Right);
             }
-            next = further;
-        }
-        (self.x, self.pull) = next;
-        // The iterates only creep towards a median that is itself a data point, so try the nearest.
-        if self.iterations.is_multiple_of(4) {
-            let candidate = self.visit(self.nearest_point()?, control)?;
-            if candidate.1.residual <= self.tol {
-                (self.x, self.pull) = candidate;
+            let steep = inner(&to.gradient, gradient) > STILL_STEEP * residual * norm(gradient);
+            best = Some(to);
+            Ok(if steep { Length::Short(None) } else { Length::Right })
+        })?;
+        let Some(next) = best else { return Ok(Some(Status::Stalled)) };
+        let stuck = next.x.iter().zip(x).all(|(to, x)| (to - x).abs() <= ROUNDING * x.abs());
+        let rounding = ROUNDING * (1.0 + next.curvature * norm(x));
+        (self.point, self.iterations) = (next, self.iterations + 1);
+        if stuck || self.iterations.is_multiple_of(TRY_NEAREST_EVERY) {
+            let nearest = self.nearest(control)?;
+            if nearest.residual <= self.tol {
+                self.point = nearest;
             }
         }
-        Ok((self.pull.residual <= self.tol).then_some(Status::Converged))
+        let allowed = if stuck { self.tol.max(rounding) } else { self.tol };
+        Ok(verdict(self.point.residual <= allowed, stuck))
     }
 
     fn estimate(&self) -> Vec<f64> {
-        self.x.clone()
+        self.point.x.clone()
     }
 
     fn value(&self) -> Option<f64> {
-        Some(self.pull.value)
+        Some(self.point.value)
     }
 }

@@ -1,14 +1,12 @@
 //! Adagrad, as an instance of the conditioned step.
 
-use ndarray::ArrayView1;
-
 use super::conditioned::{Blocks, Conditioned, Conditioner};
 use super::default_step::adagrad_scale;
-use super::{Budget, Common, PowerStep};
+use super::{Common, LEAST_ROWS, PowerStep};
 use crate::control::{Control, setters};
 use crate::error::Result;
 use crate::model::FiniteSum;
-use crate::optim::{Solution, Solver, first_iterate, named, refuse_lasso};
+use crate::optim::{Solution, refuse_lasso, solver};
 
 /// x ← x − γₜ gₜ / √(mean of g₁², …, gₜ²), coordinate by coordinate.
 ///
@@ -17,7 +15,6 @@ use crate::optim::{Solution, Solver, first_iterate, named, refuse_lasso};
 #[derive(Clone, Debug, Default)]
 pub struct Adagrad {
     common: Common,
-    budget: Budget,
     batch_size: Option<usize>,
 }
 
@@ -28,30 +25,22 @@ impl Adagrad {
     }
     super::common_setters!();
     super::budget_setters!();
-}
 
-impl Solver for Adagrad {
-    fn solve_with(
-        &self,
-        problem: &dyn FiniteSum,
-        x0: Option<ArrayView1<f64>>,
-        control: &Control,
-    ) -> Result<Solution> {
-        let Self { common, budget, .. } = self;
+    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
+        let Self { common, .. } = self;
         refuse_lasso("adagrad", problem)?;
-        let x = first_iterate(problem, x0, common.seed)?;
         let size = self.batch_size.unwrap_or(1);
-        let n_iter = budget.iterations(problem, size, 100_000)?;
-        named("adagrad", || {
-            let default = || PowerStep::new(adagrad_scale(problem, &x, control)?, 0.5, 0.0);
-            let blocks = Blocks::constant(size, common.step.map_or_else(default, Ok)?);
-            let rows = budget.rows(problem, common.seed)?;
-            let squares = Squares(vec![0.0; x.len()]);
-            let mut method = Conditioned::new(problem, x, blocks, rows, squares, common)?;
-            common.run(problem, &mut method, n_iter, control)
-        })
+        let n_iter = common.iterations(problem, size, LEAST_ROWS)?;
+        let default = || PowerStep::new(adagrad_scale(problem, &x, control)?, 0.5, 0.0);
+        let blocks = Blocks::constant(size, common.step.map_or_else(default, Ok)?);
+        let rows = common.rows(problem)?;
+        let squares = Squares(vec![0.0; x.len()]);
+        let method = Conditioned::new(problem, x, blocks, rows, squares, common)?;
+        common.run(problem, method, n_iter, control)
     }
 }
+
+solver!(Adagrad, name: "adagrad", seed: common.seed);
 
 /// Σ g² for each coordinate.
 struct Squares(Vec<f64>);

@@ -6,6 +6,9 @@ use crate::kernels::elementary::{exp, ln};
 use crate::kernels::vector::axpy;
 use crate::kernels::{Simd, fma};
 
+/// Up to this power, a sum of logarithmic weights cannot overflow.
+const LARGEST_POWER: f64 = 50.0;
+
 /// Which mean of the iterates x₁, x₂, … a solver returns. The start x₀ is not among them.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -31,7 +34,7 @@ pub(super) fn log_weight<S: Simd>(simd: S, t: u64, power: f64) -> f64 {
 
 pub(super) fn check_log_power(argument: &'static str, power: f64) -> Result<()> {
     non_negative(argument, power)?;
-    ensure!(power <= 50.0, argument, "must be at most 50, got {power}");
+    ensure!(power <= LARGEST_POWER, argument, "must be at most {LARGEST_POWER}, got {power}");
     Ok(())
 }
 

@@ -3,15 +3,22 @@
 
 use super::averaging::Averager;
 use super::terms::{Terms, add_gradient, mean_loss};
-use super::{Averaged, Common, PowerStep};
+use super::{Common, PowerStep};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::vector::{axpy, dot, soft_threshold};
 use crate::kernels::{Simd, dispatch};
 use crate::linalg::moved;
 use crate::model::{FiniteSum, Regulariser};
-use crate::optim::{Method, Status, stride_for};
+use crate::optim::{Method, OVERHEAD_CELLS, STRIDE_CELLS, Status, Trial, backtrack, stride_for};
 use crate::sampling::RowSampler;
+
+/// The safeguard checks a step that promises to gain more than this share of its block's loss.
+const LARGE_GAIN: f64 = 0.01;
+/// A rise below this share of a block's loss may be rounding.
+const VALUE_ROUNDING: f64 = 1e-12;
+/// Polling reads the clock, so a large block does it once in this many rows.
+const ROWS_PER_POLL: usize = 256;
 
 pub(super) trait Conditioner {
     /// Writes A `gradient` over `out`, for block `t`.
@@ -28,17 +35,8 @@ pub(super) trait Conditioner {
     }
 }
 
-/// The iterate and the average before a block's step.
-pub(super) struct Past<'a> {
-    x: &'a [f64],
-    averager: &'a Averager,
-}
-
-impl Past<'_> {
-    pub(super) fn estimate(&self) -> Vec<f64> {
-        self.averager.estimate(self.x, |_| 0.0)
-    }
-}
+/// Gives the estimate before a block's step, which costs O(d).
+pub(super) type Past<'a> = &'a dyn Fn() -> Vec<f64>;
 
 pub(super) struct Identity;
 
@@ -79,9 +77,6 @@ impl Blocks {
     }
 
     pub(super) fn count(&self) -> u64 {
-        if self.growth == 0.0 {
-            return self.rows.div_ceil(self.size as u64);
-        }
         let (mut t, mut left) = (0, self.rows);
         while left > 0 {
             t += 1;
@@ -147,7 +142,7 @@ impl<'a, C: Conditioner> Conditioned<'a, C> {
                 let gradient = self.terms.gradient(simd, i, &self.x)?;
                 add_gradient(simd, scale, gradient, width, &mut self.gradient);
             }
-            if self.block.len().is_multiple_of(256) {
+            if self.block.len().is_multiple_of(ROWS_PER_POLL) {
                 control.poll()?;
             }
         }
@@ -169,11 +164,11 @@ impl<'a, C: Conditioner> Conditioned<'a, C> {
         self.conditioner.apply(self.t, &self.gradient, &mut self.direction);
         if let Some(loss) = self.safeguard {
             let promised = step * dot(simd, &self.gradient, &self.direction);
-            if promised > 0.01 * loss.abs() || self.t.is_power_of_two() {
+            if promised > LARGE_GAIN * loss.abs() || self.t.is_power_of_two() {
                 step = self.checked_step(step)?;
             }
         }
-        let past = Past { x: &self.x, averager: &self.averager };
+        let past = &|| self.averager.estimate(&self.x, |_| 0.0);
         self.conditioner.learn(self.t, &self.block, past, control)?;
 
         axpy(simd, -step, &self.direction, &mut self.x);
@@ -190,7 +185,7 @@ impl<'a, C: Conditioner> Conditioned<'a, C> {
 
     /// Halves a step until it does not raise its own block's loss. Only steps that promise over
     /// 1% of that loss are checked, and those of blocks 1, 2, 4, …, so the limit is unchanged.
-    fn checked_step(&mut self, mut step: f64) -> Result<f64> {
+    fn checked_step(&mut self, step: f64) -> Result<f64> {
         let loss = |x: &[f64]| {
             mean_loss(self.problem, &self.block, x).map(|loss| loss + self.penalty.ridge_value(x))
         };
@@ -198,14 +193,13 @@ impl<'a, C: Conditioner> Conditioned<'a, C> {
             Err(Error::Missing(_)) => return Ok(step),
             before => before?,
         };
-        for _ in 0..100 {
-            if loss(&moved(&self.x, -step, &self.direction))? <= before + 1e-12 * before.abs() {
-                break;
-            }
-            step /= 2.0;
-        }
+        let found = backtrack(step, |step| {
+            let rise = loss(&moved(&self.x, -step, &self.direction))? - before;
+            let is_safe = rise <= VALUE_ROUNDING * before.abs();
+            Ok(if is_safe { Trial::Accept(()) } else { Trial::Shrink(0.5) })
+        })?;
         self.safeguard = Some(before);
-        Ok(step)
+        Ok(found.map_or(0.0, |(step, ())| step))
     }
 }
 
@@ -218,19 +212,16 @@ impl<C: Conditioner> Method for Conditioned<'_, C> {
     }
 
     fn stride(&self) -> u64 {
-        let size = self.blocks.size_of(self.t + 1).min(1 << 21) as usize;
-        stride_for(
-            size * (self.terms.cells() + 64) + 4 * self.x.len() + self.conditioner.cells(size),
-        )
+        let size = self.blocks.size_of(self.t + 1).min(STRIDE_CELLS as u64) as usize;
+        let rows = size * (self.terms.cells() + OVERHEAD_CELLS);
+        stride_for(rows + 4 * self.x.len() + self.conditioner.cells(size))
     }
 
     fn estimate(&self) -> Vec<f64> {
         self.averager.estimate(&self.x, |_| 0.0)
     }
-}
 
-impl<C: Conditioner> Averaged for Conditioned<'_, C> {
-    fn averager(&self) -> &Averager {
-        &self.averager
+    fn random_scale(&self) -> Option<Vec<f64>> {
+        self.averager.random_scale()
     }
 }

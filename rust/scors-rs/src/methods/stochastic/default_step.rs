@@ -12,6 +12,15 @@ use crate::sampling::{Generator, Purpose, fill_normal, generator};
 
 /// Terms that are looked at to measure an objective that is not a linear model.
 const PROBES: usize = 16;
+/// A probe's relative length: short enough to be local, and long enough to difference a difference.
+const PROBE_LENGTH: f64 = 1e-4;
+/// Rounds of power iteration on one term's Hessian, whose rank is low.
+const POWER_ROUNDS: usize = 4;
+/// The least eigenvalue is found up to this dimension and this N·d², which is about a second.
+const EIGEN_DIM: f64 = 256.0;
+const EIGEN_WORK: f64 = 2e9;
+/// An eigenvalue below this share of the largest is a zero, disturbed by rounding.
+const NULL_EIGENVALUE: f64 = 1e-10;
 
 /// An objective's curvature near the start.
 pub(super) struct Curvatures {
@@ -57,7 +66,7 @@ impl Common {
     }
 }
 
-/// Adagrad's default C in C/√t: about the distance that a coordinate has to travel.
+/// Adagrad's default C in C/√t: about the distance that a coordinate has to move.
 pub(super) fn adagrad_scale(problem: &dyn FiniteSum, x: &[f64], control: &Control) -> Result<f64> {
     let mut rng = generator(0, Purpose::Probe);
     let (mut gradient, mut squares) = (vec![0.0; x.len()], 0.0);
@@ -106,13 +115,14 @@ impl Curvatures {
         if !squares.is_finite() {
             return Err(Error::overflow());
         }
-        // A bounded score limits the harm of one long row; any other must be stable on every row.
+        // A bounded score limits the step on a long row; any other loss must be stable on each.
         let bounded = model.family.is_classifier() || model.family.facts().kink.is_some();
         let dim = x.len() as f64;
         let mut least = None;
-        if dim <= 256.0 && n as f64 * dim * dim <= 2e9 {
+        if dim <= EIGEN_DIM && n as f64 * dim * dim <= EIGEN_WORK {
             let (values, _) = glm.mean_hessian(x, control)?.eigen()?;
-            least = values.iter().copied().find(|&value| value > 1e-10 * values[x.len() - 1]);
+            least =
+                values.iter().copied().find(|&value| value > NULL_EIGENVALUE * values[x.len() - 1]);
         }
         Ok(Self {
             term: if bounded { squares / sum } else { most },
@@ -138,22 +148,22 @@ fn probe(problem: &dyn FiniteSum, x: &[f64], rng: &mut Generator) -> Result<(f64
     let k = rng.random_range(0..problem.n_samples());
     let mut v = vec![0.0; x.len()];
     fill_normal(rng, &mut v);
-    let reach = 1e-4 * norm(x).max(1.0);
-    let h = reach / norm(&v);
-    let score = |at: &[f64]| directional(problem, at, k, &v);
-    let trace = ((score(&moved(x, h, &v))? - score(x)?) / h).abs();
+    let length = PROBE_LENGTH * norm(x).max(1.0);
+    let h = length / norm(&v);
+    let derivative = |at: &[f64]| directional(problem, at, k, &v);
+    let trace = ((derivative(&moved(x, h, &v))? - derivative(x)?) / h).abs();
 
     let (mut base, mut image) = (vec![0.0; x.len()], vec![0.0; x.len()]);
     match problem.term_gradient(x, k, &mut base) {
         Err(Error::Missing(_)) => return Ok((trace, trace)),
         outcome => outcome?,
     }
-    for _ in 0..4 {
-        problem.term_gradient(&moved(x, reach / norm(&v), &v), k, &mut image)?;
+    for _ in 0..POWER_ROUNDS {
+        problem.term_gradient(&moved(x, length / norm(&v), &v), k, &mut image)?;
         v = moved(&image, -1.0, &base);
         if !norm(&v).is_normal() {
             break;
         }
     }
-    Ok((norm(&v) / reach, trace))
+    Ok((norm(&v) / length, trace))
 }

@@ -6,13 +6,13 @@
 
 use super::averaging::Averager;
 use super::terms::Terms;
-use super::{Averaged, Common, PowerStep};
+use super::{Common, PowerStep};
 use crate::control::Control;
 use crate::error::Result;
 use crate::kernels::vector::soft_threshold;
 use crate::kernels::{Simd, dispatch};
 use crate::model::{FiniteSum, Penalty};
-use crate::optim::{Method, Status, stride_for};
+use crate::optim::{Method, OVERHEAD_CELLS, Status, stride_for};
 use crate::sampling::RowSampler;
 
 /// The history restarts when P falls below this, since differences of its sums would lose digits.
@@ -48,13 +48,14 @@ impl Iterate {
         if !self.penalised[j] || missed.len() == 1 || x == 0.0 {
             return (x, x * (now.sums[0] - then.sums[0]));
         }
-        let reach = x.abs() / then.shrink + then.threshold;
-        let (value, last) = if now.threshold < reach || reach.is_nan() {
-            (now.shrink * (reach - now.threshold), now)
+        // The value of C at which the coordinate becomes zero.
+        let extent = x.abs() / then.shrink + then.threshold;
+        let (value, last) = if now.threshold < extent || extent.is_nan() {
+            (now.shrink * (extent - now.threshold), now)
         } else {
-            (0.0, missed[missed.partition_point(|mark| mark.threshold < reach).max(1) - 1])
+            (0.0, missed[missed.partition_point(|mark| mark.threshold < extent).max(1) - 1])
         };
-        let sum = reach * (last.sums[1] - then.sums[1]) - (last.sums[2] - then.sums[2]);
+        let sum = extent * (last.sums[1] - then.sums[1]) - (last.sums[2] - then.sums[2]);
         (x.signum() * value, x.signum() * sum)
     }
 
@@ -142,8 +143,8 @@ impl<'a> Lazy<'a> {
         let (factor, threshold) = (1.0 - step * self.penalty.l2, step * self.penalty.l1);
         let mut last = iterate.history[iterate.history.len() - 1];
         // A restart costs O(d), so one in d steps is free. The step that causes one is eager.
-        let eager =
-            last.shrink * factor < LEAST_SHRINK || iterate.history.len() > iterate.x.len() + 64;
+        let eager = last.shrink * factor < LEAST_SHRINK
+            || iterate.history.len() > iterate.x.len() + OVERHEAD_CELLS;
         if eager {
             iterate.restart(averager);
             self.touched.clear();
@@ -192,11 +193,5 @@ impl Method for Lazy<'_> {
         let (x, missed): (Vec<f64>, Vec<f64>) =
             (0..self.gradient.len()).map(|j| self.iterate.current(j)).unzip();
         self.averager.estimate(&x, |j| missed[j])
-    }
-}
-
-impl Averaged for Lazy<'_> {
-    fn averager(&self) -> &Averager {
-        &self.averager
     }
 }

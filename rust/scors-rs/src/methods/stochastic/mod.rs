@@ -21,7 +21,6 @@ pub use step::PowerStep;
 pub use streaming_newton::StreamingNewton;
 pub use updates::{conditioned_step, scors_update, sherman_morrison};
 
-use self::averaging::Averager;
 use crate::control::Control;
 use crate::error::{Result, ensure};
 use crate::model::FiniteSum;
@@ -37,44 +36,30 @@ struct Common {
     burn_in: u64,
     random_scaling: bool,
     record_every: Option<u64>,
-}
-
-/// The options of the solvers that draw rows without end.
-#[derive(Clone, Debug, Default)]
-struct Budget {
+    /// These two are for the solvers that draw rows without end.
     n_iter: Option<u64>,
     order: RowOrder,
 }
 
-impl Budget {
-    fn rows(&self, problem: &dyn FiniteSum, seed: u64) -> Result<RowSampler> {
-        RowSampler::new(problem.n_samples(), self.order, seed)
+impl Common {
+    fn rows(&self, problem: &dyn FiniteSum) -> Result<RowSampler> {
+        RowSampler::new(problem.n_samples(), self.order, self.seed)
     }
 
     /// By default ten passes in blocks of `batch_size`, and at least `least` rows.
     fn iterations(&self, problem: &dyn FiniteSum, batch_size: usize, least: u64) -> Result<u64> {
         let n = problem.n_samples();
-        let most = n.max(1 << 16);
-        ensure!(
-            (1..=most).contains(&batch_size),
-            "batch_size",
-            "must be from 1 to {most}, got {batch_size}"
-        );
-        let rows = (n as u64).saturating_mul(10).max(least);
-        Ok(self.n_iter.unwrap_or(rows.div_ceil(batch_size as u64).max(1000)))
+        let most = n.max(LARGEST_BATCH);
+        let valid = (1..=most).contains(&batch_size);
+        ensure!(valid, "batch_size", "must be from 1 to {most}, got {batch_size}");
+        let rows = (n as u64).saturating_mul(PASSES).max(least);
+        Ok(self.n_iter.unwrap_or(rows.div_ceil(batch_size as u64).max(LEAST_STEPS)))
     }
-}
 
-/// A [`Method`] whose estimate may be an average.
-trait Averaged: Method {
-    fn averager(&self) -> &Averager;
-}
-
-impl Common {
     fn run(
         &self,
         problem: &dyn FiniteSum,
-        method: &mut impl Averaged,
+        mut method: impl Method,
         limit: u64,
         control: &Control,
     ) -> Result<Solution> {
@@ -85,12 +70,8 @@ impl Common {
             "is {burn_in}, which leaves none of the {limit} iterations to average; lower it"
         );
         let (problem, record_every) = (Some(problem), self.record_every);
-        let plan = Plan { problem, limit, at_limit: Status::Completed, record_every };
-        let mut solution = plan.drive(method, control)?;
-        if solution.status == Status::Completed {
-            solution.random_scale = method.averager().random_scale().map(Into::into);
-        }
-        Ok(solution)
+        Plan { problem, limit, at_limit: Status::Completed, record_every }
+            .drive(&mut method, control)
     }
 }
 
@@ -115,7 +96,7 @@ macro_rules! common_setters {
 macro_rules! budget_setters {
     () => {
         $crate::control::setters! {
-            in budget;
+            in common;
             /// The number of steps. By default ten passes, and more for a small problem.
             n_iter: u64,
             /// How rows are picked; with replacement by default.
@@ -135,3 +116,11 @@ macro_rules! random_scaling_setter {
     };
 }
 use {budget_setters, common_setters, random_scaling_setter};
+
+/// A default run makes this many passes, and at least this many rows and steps, so that a small
+/// problem gets past the transient of its start.
+const PASSES: u64 = 10;
+const LEAST_ROWS: u64 = 100_000;
+const LEAST_STEPS: u64 = 1000;
+/// A batch larger than both this and the data is taken for a mistake.
+const LARGEST_BATCH: usize = 1 << 16;

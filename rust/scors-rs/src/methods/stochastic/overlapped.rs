@@ -1,18 +1,16 @@
 //! Plain SGD and coordinate SCORS on a dense linear model, with consecutive steps overlapped.
 //!
 //! A step is one chain (dot product, loss, update), and the processor mostly waits on it. Here each
-//! update is applied one step late, so the next dot product runs beside the loss. The linear predictor is
-//! corrected for the late update, and so the iterates are the same up to rounding.
+//! update is applied one step late, so the next dot product runs beside the loss. The linear
+//! predictor is corrected for the late update, so the iterates are the same up to rounding.
 
-use super::averaging::Averager;
 use super::terms::Terms;
-use super::{Averaged, Common, PowerStep};
+use super::{Average, Common, PowerStep};
 use crate::control::Control;
 use crate::error::Result;
 use crate::kernels::vector::{axpy_and_dot, dot};
 use crate::kernels::{Simd, dispatch};
 use crate::linalg::moved;
-use crate::methods::stochastic::Average;
 use crate::model::{FiniteSum, Structure};
 use crate::optim::{Method, Status, stride_for};
 use crate::sampling::{Coordinates, Generator, RowSampler};
@@ -28,7 +26,6 @@ pub(super) struct Overlapped<'a> {
     late_row: Vec<f64>,
     late_coordinate: usize,
     n: u64,
-    averager: Averager,
 }
 
 impl<'a> Overlapped<'a> {
@@ -36,7 +33,10 @@ impl<'a> Overlapped<'a> {
     pub(super) fn suits(problem: &dyn FiniteSum, common: &Common) -> bool {
         let Structure::Linear(glm) = problem.structure() else { return false };
         let simple = glm.model.family.outputs() == 1 && !glm.data.x.is_sparse();
-        simple && problem.penalty().l2 == 0.0 && common.average == Average::None
+        simple
+            && problem.penalty().l2 == 0.0
+            && common.average == Average::None
+            && !common.random_scaling
     }
 
     pub(super) fn new(
@@ -45,21 +45,9 @@ impl<'a> Overlapped<'a> {
         coordinates: Option<(Coordinates, Generator)>,
         step: PowerStep,
         rows: RowSampler,
-        common: &Common,
-    ) -> Result<Self> {
-        let (terms, averager) = (Terms::new(problem, rows), Averager::new(common, x.len())?);
-        let late_row = vec![0.0; x.len()];
-        Ok(Self {
-            terms,
-            coordinates,
-            step,
-            x,
-            late: 0.0,
-            late_row,
-            late_coordinate: 0,
-            n: 0,
-            averager,
-        })
+    ) -> Self {
+        let (terms, late_row) = (Terms::new(problem, rows), vec![0.0; x.len()]);
+        Self { terms, coordinates, step, x, late: 0.0, late_row, late_coordinate: 0, n: 0 }
     }
 
     #[inline(always)]
@@ -111,11 +99,5 @@ impl Method for Overlapped<'_> {
             x[self.late_coordinate] += self.late;
         }
         x
-    }
-}
-
-impl Averaged for Overlapped<'_> {
-    fn averager(&self) -> &Averager {
-        &self.averager
     }
 }

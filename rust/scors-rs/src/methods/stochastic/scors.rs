@@ -1,12 +1,11 @@
 //! SCORS: stochastic gradient descent along random search directions.
 
-use ndarray::ArrayView1;
 use rand::RngExt;
 
 use super::averaging::Averager;
 use super::overlapped::Overlapped;
 use super::terms::{Terms, add_gradient, entry};
-use super::{Averaged, Budget, Common, PowerStep};
+use super::{Common, LEAST_ROWS, PowerStep};
 use crate::control::{Control, setters};
 use crate::design::Row;
 use crate::error::Result;
@@ -14,12 +13,14 @@ use crate::kernels::vector::axpy;
 use crate::kernels::{Simd, dispatch};
 use crate::memory::ensure_room;
 use crate::model::{FiniteSum, Regulariser};
-use crate::optim::{
-    Method, Solution, Solver, Status, first_iterate, named, refuse_lasso, stride_for,
-};
+use crate::optim::{Method, Solution, Status, named, refuse_lasso, solver, stride_for};
 use crate::sampling::{
     Direction, DirectionSampler, Generator, Purpose, RowSampler, adaptive_coordinate, generator,
 };
+
+/// A step learns about one coordinate, so a default run has this many for each, up to a limit.
+const STEPS_PER_PARAMETER: u64 = 20_000;
+const MOST_STEPS: u64 = 10_000_000;
 
 /// x ← x − γₙ V Vᵀ ∇f_U(x), with a random term U and a random direction V.
 ///
@@ -29,7 +30,6 @@ use crate::sampling::{
 #[derive(Clone, Debug, Default)]
 pub struct Scors {
     common: Common,
-    budget: Budget,
     direction: Direction,
 }
 
@@ -41,47 +41,32 @@ impl Scors {
     super::common_setters!();
     super::budget_setters!();
     super::random_scaling_setter!();
-}
 
-impl Solver for Scors {
-    fn solve_with(
-        &self,
-        problem: &dyn FiniteSum,
-        x0: Option<ArrayView1<f64>>,
-        control: &Control,
-    ) -> Result<Solution> {
-        let Self { common, budget, direction } = self;
+    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
+        let Self { common, direction } = self;
         refuse_lasso("scors", problem)?;
-        let x = first_iterate(problem, x0, common.seed)?;
         direction.check(x.len())?;
-        let least = (20_000 * x.len() as u64).clamp(100_000, 10_000_000);
-        let n_iter = budget.iterations(problem, 1, least)?;
+        let least = (STEPS_PER_PARAMETER * x.len() as u64).clamp(LEAST_ROWS, MOST_STEPS);
+        let n_iter = common.iterations(problem, 1, least)?;
         let variance = direction.variance_factor(x.len());
         let step = common.step_or_default(problem, &x, (n_iter, 1), variance, control)?;
-        let run = |law| {
-            let rows = budget.rows(problem, common.seed)?;
-            match law {
-                Law::Fixed(DirectionSampler { coordinates: Some(coordinates), rng, .. })
-                    if Overlapped::suits(problem, common) =>
-                {
-                    let law = Some((coordinates, rng));
-                    let mut method = Overlapped::new(problem, x.clone(), law, step, rows, common)?;
-                    common.run(problem, &mut method, n_iter, control)
-                }
-                law => {
-                    let mut method = SingleRow::new(problem, x.clone(), law, step, rows, common)?;
-                    common.run(problem, &mut method, n_iter, control)
-                }
-            }
+        let rows = common.rows(problem)?;
+        let memory = || Memory::new(problem, &x, common.seed, control);
+        let law = match direction {
+            Direction::Adaptive => Law::Adaptive(named("the adaptive direction", memory)?),
+            _ => Law::Fixed(DirectionSampler::new(direction, x.len(), common.seed)?),
         };
-        match direction {
-            Direction::Adaptive => named("the adaptive direction", || {
-                run(Law::Adaptive(Memory::new(problem, &x, common.seed, control)?))
-            }),
-            _ => run(Law::Fixed(DirectionSampler::new(direction, x.len(), common.seed)?)),
+        if Overlapped::suits(problem, common)
+            && let Law::Fixed(DirectionSampler { coordinates: Some(coordinates), rng, .. }) = law
+        {
+            let method = Overlapped::new(problem, x, Some((coordinates, rng)), step, rows);
+            return common.run(problem, method, n_iter, control);
         }
+        common.run(problem, SingleRow::new(problem, x, law, step, rows, common)?, n_iter, control)
     }
 }
+
+solver!(Scors, name: "scors", seed: common.seed);
 
 pub(super) enum Law {
     /// V Vᵀ = I: plain SGD.
@@ -104,11 +89,8 @@ impl Memory {
     fn new(problem: &dyn FiniteSum, x: &[f64], seed: u64, control: &Control) -> Result<Self> {
         let (mut terms, n) = (Terms::in_order(problem)?, problem.n_samples());
         let per_term = if terms.is_linear() { x.len() / terms.width } else { x.len() };
-        ensure_room(
-            "the rows' last gradients",
-            n as f64 * per_term as f64,
-            "use another direction",
-        )?;
+        let count = n as f64 * per_term as f64;
+        ensure_room("the rows' last gradients", count, "use another direction")?;
         let (last, sum) = (vec![0.0; n * per_term], vec![0.0; x.len()]);
         let mut memory =
             Self { last, per_term, sum, top: 0, rng: generator(seed, Purpose::Uniforms) };
@@ -232,8 +214,8 @@ impl<'a> SingleRow<'a> {
             Law::Fixed(sampler) => {
                 let scale = sampler.draw_dense(simd, v);
                 let ridge: f64 = l2.iter().zip(&*x).zip(&*v).map(|((l2, x), v)| l2 * x * v).sum();
-                let score = terms.directional(simd, i, x, v)? + ridge;
-                axpy(simd, -step * scale * score, v, x);
+                let derivative = terms.directional(simd, i, x, v)? + ridge;
+                axpy(simd, -step * scale * derivative, v, x);
                 return Ok(());
             }
             Law::Adaptive(memory) => {
@@ -279,10 +261,8 @@ impl Method for SingleRow<'_> {
             |j| self.since.get(j).map_or(0.0, |since: &f64| (total - since) * self.x[j]);
         self.averager.estimate(&self.x, unsettled)
     }
-}
 
-impl Averaged for SingleRow<'_> {
-    fn averager(&self) -> &Averager {
-        &self.averager
+    fn random_scale(&self) -> Option<Vec<f64>> {
+        self.averager.random_scale()
     }
 }

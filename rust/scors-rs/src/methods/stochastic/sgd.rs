@@ -1,19 +1,16 @@
 //! Stochastic gradient descent.
 
-use ndarray::ArrayView1;
-
 use super::conditioned::{Blocks, Conditioned, Identity};
 use super::lazy::Lazy;
 use super::overlapped::Overlapped;
 use super::scors::{Law, SingleRow};
 use super::terms::Terms;
-use super::{Budget, Common, PowerStep};
+use super::{Average, Common, LEAST_ROWS, PowerStep};
 use crate::control::{Control, setters};
-use crate::error::{Error, Result, positive};
+use crate::error::{Error, Result, ensure, positive};
 use crate::kernels::vector::inner;
-use crate::methods::stochastic::Average;
 use crate::model::{FiniteSum, Structure};
-use crate::optim::{Solution, Solver, first_iterate, named};
+use crate::optim::{Solution, solver};
 
 /// x ← prox(x − γₙ g), where g is the mean gradient of a mini-batch, ridge term included.
 ///
@@ -23,7 +20,6 @@ use crate::optim::{Solution, Solver, first_iterate, named};
 #[derive(Clone, Debug, Default)]
 pub struct Sgd {
     common: Common,
-    budget: Budget,
     batch_size: Option<usize>,
     radius: Option<f64>,
     gradient_bound: Option<f64>,
@@ -52,19 +48,11 @@ impl Sgd {
         let bound = self.gradient_bound.map_or_else(|| gradient_bound(problem, radius), Ok)?;
         PowerStep::new(2.0 * radius / bound, 0.5, 0.0).map(Some)
     }
-}
 
-impl Solver for Sgd {
-    fn solve_with(
-        &self,
-        problem: &dyn FiniteSum,
-        x0: Option<ArrayView1<f64>>,
-        control: &Control,
-    ) -> Result<Solution> {
-        let Self { common, budget, radius, .. } = self;
-        let x = first_iterate(problem, x0, common.seed)?;
+    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
+        let Self { common, radius, .. } = self;
         let size = self.batch_size.unwrap_or(1);
-        let n_iter = budget.iterations(problem, size, 100_000)?;
+        let n_iter = common.iterations(problem, size, LEAST_ROWS)?;
         let step = match self.projected_step(problem)? {
             Some(step) => step,
             None => common.step_or_default(problem, &x, (n_iter, size), 1.0, control)?,
@@ -74,27 +62,27 @@ impl Solver for Sgd {
         let penalty = problem.penalty();
         let single = size == 1 && penalty.l1 == 0.0 && radius.is_none();
         let bare = single && penalty.l2 == 0.0 && common.average == Average::None;
-        let rows = budget.rows(problem, common.seed)?;
-        named("sgd", || {
-            if sparse && !bare && radius.is_none() && !common.random_scaling {
-                let mut method = Lazy::new(problem, x, step, size, rows, common)?;
-                return common.run(problem, &mut method, n_iter, control);
-            }
-            if single && Overlapped::suits(problem, common) {
-                let mut method = Overlapped::new(problem, x, None, step, rows, common)?;
-                return common.run(problem, &mut method, n_iter, control);
-            }
-            if single {
-                let mut method = SingleRow::new(problem, x, Law::Identity, step, rows, common)?;
-                return common.run(problem, &mut method, n_iter, control);
-            }
-            let blocks = Blocks::constant(size, step);
-            let mut method = Conditioned::new(problem, x, blocks, rows, Identity, common)?;
-            method.radius = *radius;
-            common.run(problem, &mut method, n_iter, control)
-        })
+        let rows = common.rows(problem)?;
+        if sparse && !bare && radius.is_none() && !common.random_scaling {
+            let method = Lazy::new(problem, x, step, size, rows, common)?;
+            return common.run(problem, method, n_iter, control);
+        }
+        if single && Overlapped::suits(problem, common) {
+            let method = Overlapped::new(problem, x, None, step, rows);
+            return common.run(problem, method, n_iter, control);
+        }
+        if single {
+            let method = SingleRow::new(problem, x, Law::Identity, step, rows, common)?;
+            return common.run(problem, method, n_iter, control);
+        }
+        let blocks = Blocks::constant(size, step);
+        let mut method = Conditioned::new(problem, x, blocks, rows, Identity, common)?;
+        method.radius = *radius;
+        common.run(problem, method, n_iter, control)
     }
 }
+
+solver!(Sgd, name: "sgd", seed: common.seed);
 
 /// The largest gradient of any term in the ball.
 fn gradient_bound(problem: &dyn FiniteSum, radius: f64) -> Result<f64> {
@@ -103,11 +91,8 @@ fn gradient_bound(problem: &dyn FiniteSum, radius: f64) -> Result<f64> {
         Structure::Linear(glm) => glm,
         Structure::General => {
             let what = "an objective whose gradients have no known bound";
-            return Err(Error::unsupported(
-                "sgd with a radius",
-                what,
-                "give gradient_bound or step",
-            ));
+            let remedy = "give gradient_bound or step";
+            return Err(Error::unsupported("sgd with a radius", what, remedy));
         }
     };
     let (mut terms, mut most, family) = (Terms::in_order(problem)?, 0.0f64, glm.model.family);
@@ -127,6 +112,6 @@ fn gradient_bound(problem: &dyn FiniteSum, radius: f64) -> Result<f64> {
         most = most.max(glm.term_weight(k) * score * length);
     }
     let bound = most + problem.penalty().l2 * radius;
-    crate::error::ensure!(bound.is_finite(), "radius", "lets the gradient overflow; lower it");
+    ensure!(bound.is_finite(), "radius", "lets the gradient overflow; lower it");
     Ok(if bound > 0.0 { bound } else { 1.0 })
 }

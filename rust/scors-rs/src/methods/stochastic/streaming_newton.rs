@@ -1,12 +1,12 @@
 //! The streaming Newton method of Godichon-Baggioni and Werge.
 
-use ndarray::{Array2, ArrayView1};
+use ndarray::Array2;
 use rand::RngExt;
 
 use super::averaging::{check_log_power, log_weight};
 use super::conditioned::{BlockStep, Blocks, Conditioned, Conditioner, Past};
 use super::updates::{downdate, multiply};
-use super::{Common, PowerStep};
+use super::{Average, Common, PowerStep};
 use crate::control::{Control, setters};
 use crate::design::{GramSum, Row};
 use crate::error::{Error, Result, ensure, finite, non_negative};
@@ -14,10 +14,22 @@ use crate::kernels::vector::inner;
 use crate::kernels::{Aligned, dispatch};
 use crate::linalg::{Factor, Symmetric};
 use crate::memory::ensure_room;
-use crate::methods::stochastic::Average;
 use crate::model::{FiniteSum, Regulariser};
-use crate::optim::{Solution, Solver, first_iterate, refuse_lasso};
+use crate::optim::{Solution, refuse_lasso, solver};
 use crate::sampling::{Generator, Purpose, RowOrder, RowSampler, fill_normal, generator};
+
+/// The default warm-up has this many rows for each parameter, which makes H₀ well conditioned.
+const WARM_UP_ROWS: usize = 20;
+/// The default ι, as a share of a coordinate's curvature given the others.
+const RIDGE_SHARE: f64 = 0.01;
+/// H₀'s diagonal is raised by this share, so that collinear columns leave it invertible.
+const JITTER: f64 = 1e-8;
+/// A curvature below this counts as none, since products of its inverse could overflow.
+const LEAST_CURVATURE: f64 = 1e-100;
+/// The relative asymmetry that rounding may have left in a given H₀.
+const ASYMMETRY: f64 = 1e-9;
+/// Above this dimension an update of the inverse costs far more than polling.
+const POLLED_DIM: usize = 100;
 
 /// One pass in blocks: x ← x − γₜ H̄ₜ⁻¹ ḡₜ, in O(Nd) with the default block size and probability.
 ///
@@ -103,36 +115,20 @@ impl StreamingNewton {
         };
         Ok(Blocks { size, growth, rows: problem.n_samples() as u64, step })
     }
-}
 
-impl Solver for StreamingNewton {
-    fn solve_with(
-        &self,
-        problem: &dyn FiniteSum,
-        x0: Option<ArrayView1<f64>>,
-        control: &Control,
-    ) -> Result<Solution> {
+    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
         refuse_lasso("streaming_newton", problem)?;
-        let x = first_iterate(problem, x0, self.common.seed)?;
         let blocks = self.blocks(problem)?;
         let order = if self.shuffle { RowOrder::Shuffled } else { RowOrder::Sequential };
-        let run = || {
-            let rows = RowSampler::new(problem.n_samples(), order, self.common.seed)?;
-            let inverse = InverseHessian::new(self, problem, &x, rows.first_pass(), control)?;
-            let mut method = Conditioned::new(problem, x, blocks, rows, inverse, &self.common)?;
-            method.safeguard = self.safeguard.then_some(0.0);
-            self.common.run(problem, &mut method, blocks.count(), control)
-        };
-        run().map_err(|error| match error {
-            Error::Missing(what) => Error::unsupported(
-                "streaming_newton",
-                format!("an objective that provides no {what}, such as a network or callbacks"),
-                "use sgd, adagrad or scors",
-            ),
-            other => other,
-        })
+        let rows = RowSampler::new(problem.n_samples(), order, self.common.seed)?;
+        let inverse = InverseHessian::new(self, problem, &x, rows.first_pass(), control)?;
+        let mut method = Conditioned::new(problem, x, blocks, rows, inverse, &self.common)?;
+        method.safeguard = self.safeguard.then_some(0.0);
+        self.common.run(problem, method, blocks.count(), control)
     }
 }
+
+solver!(StreamingNewton, name: "streaming_newton", seed: common.seed);
 
 /// The source of the terms α Φ Φᵀ.
 struct Factors<'a> {
@@ -170,8 +166,9 @@ impl Factors<'_> {
         sum.add_diagonal(&l2.iter().map(|l2| count * l2).collect::<Vec<_>>());
         // A coordinate that these rows say nothing of starts as if one average row had.
         let mean = (0..x.len()).map(|j| sum.get(j, j)).sum::<f64>() / (count * x.len() as f64);
-        let unseen = if mean > 1e-100 { mean } else { 1.0 };
-        let floor = |j| if sum.get(j, j) > 1e-100 { 1e-8 * sum.get(j, j) } else { unseen };
+        let unseen = if mean > LEAST_CURVATURE { mean } else { 1.0 };
+        let floor =
+            |j| if sum.get(j, j) > LEAST_CURVATURE { JITTER * sum.get(j, j) } else { unseen };
         sum.add_diagonal(&(0..x.len()).map(floor).collect::<Vec<_>>());
         Ok(sum)
     }
@@ -213,10 +210,16 @@ impl<'a> InverseHessian<'a> {
             (generator(seed, Purpose::Directions), vec![0.0; problem.factor_noise()]);
         let mut factors = Factors { problem, rng, noise, factor: Aligned::zeros(d) };
         // An objective without factors is refused before anything large is allocated.
-        problem.term_hessian_factor(x, 0, &factors.noise, &mut factors.factor[..d])?;
+        let first = problem.term_hessian_factor(x, 0, &factors.noise, &mut factors.factor[..d]);
+        if let Err(Error::Missing(what)) = first {
+            let what =
+                format!("an objective that provides no {what}, such as a network or callbacks");
+            return Err(Error::unsupported("streaming_newton", what, "use sgd, adagrad or scors"));
+        }
+        first?;
         ensure_room("the inverse Hessian", 7.0 * (d as f64).powi(2), "use sgd or adagrad")?;
         let l2 = Regulariser::of(problem).l2;
-        let warm_up = options.warm_up.unwrap_or(20 * d).min(problem.n_samples());
+        let warm_up = options.warm_up.unwrap_or(WARM_UP_ROWS * d).min(problem.n_samples());
         let (first, weighted_count) = match &options.initial_hessian {
             Some(given) => (given_hessian(given, d)?, 1.0),
             None if warm_up == 0 => (Symmetric::from_fn(d, |i, j| f64::from(i == j)), 1.0),
@@ -230,7 +233,7 @@ impl<'a> InverseHessian<'a> {
             .map(|(i, j)| inverse[(i.max(j), i.min(j))])
             .collect();
         let ridge =
-            |j: usize| options.ridge.unwrap_or(0.01 / (weighted_count * inverse[j * d + j]));
+            |j: usize| options.ridge.unwrap_or(RIDGE_SHARE / (weighted_count * inverse[j * d + j]));
         Ok(Self {
             options,
             factors,
@@ -250,7 +253,7 @@ fn given_hessian(given: &Array2<f64>, d: usize) -> Result<Symmetric> {
     let shape = given.dim();
     ensure!(shape == (d, d), "initial_hessian", "has shape {shape:?}, but needs ({d}, {d})");
     finite("initial_hessian", &given.iter().copied().collect::<Vec<_>>())?;
-    let scale = |i: usize, j: usize| 1e-9 * (given[(i, i)] * given[(j, j)]).abs().sqrt();
+    let scale = |i: usize, j: usize| ASYMMETRY * (given[(i, i)] * given[(j, j)]).abs().sqrt();
     let symmetric =
         given.indexed_iter().all(|((i, j), x)| (x - given[(j, i)]).abs() <= scale(i, j));
     ensure!(symmetric, "initial_hessian", "must be symmetric");
@@ -277,19 +280,15 @@ impl Conditioner for InverseHessian<'_> {
             let iota = self.ridge[j] * (self.count as f64).powf(-self.options.ridge_power);
             self.image.copy_from_slice(&self.inverse[j * d..][..d]);
             let form = self.image[j];
-            downdate(
-                &mut self.inverse,
-                &mut self.image,
-                form,
-                weight * (iota + d as f64 * self.l2[j]),
-            );
+            let ridge = weight * (iota + d as f64 * self.l2[j]);
+            downdate(&mut self.inverse, &mut self.image, form, ridge);
 
-            let alpha = self.factors.draw(point.get_or_insert_with(|| past.estimate()), k)?;
+            let alpha = self.factors.draw(point.get_or_insert_with(past), k)?;
             let factor = &self.factors.factor[..d];
             multiply(&self.inverse, factor, &mut self.image);
             let form = inner(factor, &self.image);
             downdate(&mut self.inverse, &mut self.image, form, weight * alpha);
-            if d > 100 {
+            if d > POLLED_DIM {
                 control.poll()?;
             }
         }
