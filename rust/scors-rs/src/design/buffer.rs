@@ -5,7 +5,11 @@ use std::borrow::Cow;
 use ndarray::ArrayView2;
 use serde::{Deserialize, Serialize};
 
-use super::{Dataset, Matrix, Row, Standardisation, Tile};
+use super::dataset::Dataset;
+use super::matrix::Matrix;
+use super::row::Row;
+use super::standardisation::Standardisation;
+use super::tile::Tile;
 use crate::error::{Error, Result, ensure};
 
 /// Owned rows as `f64`, with their responses, weights and offsets.

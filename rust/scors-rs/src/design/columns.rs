@@ -2,110 +2,84 @@
 
 use std::collections::HashMap;
 
-use super::{Matrix, Row, Standardisation, Tile};
+use super::matrix::Matrix;
+use super::products::Extract;
+use super::row::Row;
+use super::standardisation::Standardisation;
+use super::tile::Tile;
 use crate::control::Control;
 use crate::error::{Result, ensure};
 use crate::memory::ensure_room;
 use crate::parallel;
 
+/// Values that one task reads, and its least rows.
+const TASK: (usize, usize) = (1 << 16, 64);
+
+/// The rows and values of a sparse column, or all the values of a dense one and no rows.
 #[derive(Clone, Default)]
 struct Column {
-    /// Unused if the matrix is dense.
     rows: Vec<u32>,
     values: Vec<f64>,
 }
 
 /// Columns of a tile's width, so column 0 is the intercept's if there is one.
 #[derive(Default)]
-pub(crate) struct Columns {
-    sparse: bool,
-    held: HashMap<usize, Column>,
-}
+pub(crate) struct Columns(HashMap<usize, Column>);
 
 impl Columns {
     /// A column that has been fetched, indexed by row.
     pub(crate) fn get(&self, j: usize) -> Row<'_> {
-        let Column { rows, values } = &self.held[&j];
-        if self.sparse { Row::Sparse(rows, values) } else { Row::Dense(values) }
+        let Column { rows, values } = &self.0[&j];
+        if rows.len() == values.len() { Row::Sparse(rows, values) } else { Row::Dense(values) }
     }
 
     /// Makes sure that the `wanted` columns are held, with at most one pass over `x`.
     pub(crate) fn fetch(
         &mut self,
         x: &Matrix,
-        standardisation: &Standardisation,
+        map: &Standardisation,
         wanted: &[usize],
         control: &Control,
     ) -> Result<()> {
         let n = x.nrows();
-        let new: Vec<usize> =
-            wanted.iter().copied().filter(|j| !self.held.contains_key(j)).collect();
-        if new.is_empty() {
+        ensure!(u32::try_from(n).is_ok(), "X", "has {n} rows, too many for a coordinate method");
+        if map.intercept && wanted.contains(&0) {
+            self.0.entry(0).or_insert_with(|| Column { rows: Vec::new(), values: vec![1.0; n] });
+        }
+        let wanted: &[usize] =
+            &wanted.iter().copied().filter(|j| !self.0.contains_key(j)).collect::<Vec<_>>();
+        if wanted.is_empty() {
             return Ok(());
         }
-        ensure!(u32::try_from(n).is_ok(), "X", "has {n} rows, too many for a coordinate method");
-        let cells = n as f64 * (new.len() + self.held.len()).min(2 * x.row_length() + 2) as f64;
+        let cells = n as f64 * (wanted.len() + self.0.len()).min(2 * x.row_length() + 2) as f64;
         ensure_room("a copy of the columns", 2.0 * cells, "use a larger L1 penalty, or sgd")?;
-        self.sparse = x.is_sparse();
-        let mut slot = vec![u32::MAX; if self.sparse { standardisation.width() } else { 0 }];
-        (0..).zip(&new).filter(|_| self.sparse).for_each(|(at, &j)| slot[j] = at);
+        let mut place = vec![u32::MAX; if x.is_sparse() { map.width() } else { 0 }];
+        (0..).zip(wanted).filter(|_| x.is_sparse()).for_each(|(at, &j)| place[j] = at);
 
-        let task_rows = ((1 << 16) / (x.row_length() + 1)).max(64);
+        let task_rows = (TASK.0 / (x.row_length() + 1)).max(TASK.1);
         let read = |task: usize, _: &Control| {
-            let rows = task * task_rows..n.min((task + 1) * task_rows);
-            let (mut tile, mut entries) = (Tile::in_place(x, standardisation), Vec::new());
-            let mut cells = vec![0.0; if self.sparse { 0 } else { new.len() * rows.len() }];
-            let mut kept = 0;
-            for run in tile.runs(rows.clone()) {
-                let start = run.start;
-                tile.load_range(x, standardisation, run)?;
-                for i in 0..tile.len() {
-                    match tile.bare_row(i) {
-                        Row::Dense(values) => {
-                            let out =
-                                cells[start - rows.start + i..].iter_mut().step_by(rows.len());
-                            out.zip(&new).for_each(|(out, &j)| *out = values[j]);
-                        }
-                        Row::Sparse(indices, values) => {
-                            // Every entry is written, and the next overwrites one that is not
-                            // wanted: a branch here could not be predicted.
-                            let slot = &slot[tile.origin()..];
-                            entries.resize(entries.len().max(kept + indices.len()), (0, 0, 0.0));
-                            for (&j, &x) in indices.iter().zip(values) {
-                                entries[kept] = (slot[j as usize], (start + i) as u32, x);
-                                kept += usize::from(slot[j as usize] != u32::MAX);
-                            }
-                        }
-                    }
-                }
+            let (dense, mut tile) =
+                (if x.is_sparse() { 0 } else { wanted.len() }, Tile::in_place(x, map));
+            let dense = (0..dense).map(|_| Vec::with_capacity(task_rows.min(n))).collect();
+            let mut part = Extract { wanted, place: &place, dense, entries: Vec::new() };
+            for run in tile.runs(task * task_rows..n.min((task + 1) * task_rows)) {
+                tile.load_range(x, map, run.clone())?;
+                tile.products().extract(run.start, &mut part);
             }
-            entries.truncate(kept);
-            Ok((rows.len(), cells, entries))
+            Ok(part)
         };
-        let mut columns = vec![Column::default(); new.len()];
-        columns
-            .iter_mut()
-            .filter(|_| !self.sparse)
-            .for_each(|column| column.values.reserve_exact(n));
-        parallel::for_each_ordered(
-            n.div_ceil(task_rows),
-            control,
-            read,
-            |(len, cells, entries)| {
-                for (column, values) in columns.iter_mut().zip(cells.chunks_exact(len)) {
-                    column.values.extend_from_slice(values);
-                }
-                for (at, i, value) in entries {
-                    columns[at as usize].rows.push(i);
-                    columns[at as usize].values.push(value);
-                }
-            },
-        )?;
-        self.held.extend(new.iter().copied().zip(columns));
-        if standardisation.intercept && new.contains(&0) {
-            let rows = (0..if self.sparse { n as u32 } else { 0 }).collect();
-            self.held.insert(0, Column { rows, values: vec![1.0; n] });
-        }
+        let mut columns = vec![Column::default(); wanted.len()];
+        parallel::for_each_ordered(n.div_ceil(task_rows), control, read, |part| {
+            for (column, values) in columns.iter_mut().zip(part.dense) {
+                column.values.reserve_exact(n - column.values.len());
+                column.values.extend(values);
+            }
+            for (at, i, value) in part.entries {
+                columns[at as usize].rows.push(i);
+                columns[at as usize].values.push(value);
+            }
+        })?;
+        self.0.extend(wanted.iter().copied().zip(columns));
         Ok(())
     }
 }

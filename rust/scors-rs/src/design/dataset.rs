@@ -4,11 +4,9 @@ use std::borrow::Cow;
 
 use ndarray::{ArrayView, AsArray, Dimension, Ix1};
 
-use super::Matrix;
+use super::matrix::Matrix;
 use crate::error::{Error, Result, ensure, finite, first_where};
 
-/// A row of weight zero whose values are below this size cannot overflow any sum.
-const HARMLESS_VALUE: f64 = 1e30;
 /// The response that stands in a row of weight zero.
 const ANY_FAMILYS_RESPONSE: f64 = 1.0;
 
@@ -69,7 +67,7 @@ impl<'a> Dataset<'a> {
             return Err(Error::invalid("sample_weight", reason));
         }
         if weights.contains(&0.0) {
-            self.x = self.x.hiding(weights.iter().map(|&w| w == 0.0).collect(), HARMLESS_VALUE)?;
+            self.x = self.x.hiding(weights.iter().map(|&w| w == 0.0).collect())?;
             overwrite_weightless(self.y.to_mut(), &weights, ANY_FAMILYS_RESPONSE);
         }
         self.weights = Some(weights);

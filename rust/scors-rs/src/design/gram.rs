@@ -1,10 +1,21 @@
 //! Sums of weighted outer products of rows: Hessians, and the covariance of the gradient.
 
 use super::standardisation::Standardisation;
-use super::tile::{Row, Tile};
 use crate::kernels::dense::{self, Panel};
 use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse};
 use crate::linalg::Symmetric;
+
+/// Values that wait for one update: as many as stay in the first-level cache if rows are short,
+/// else this many rows, but no more values in all than the third number.
+const WAITING: (usize, usize, usize) = (2560, 256, 1 << 20);
+
+/// A row of a tile that enters the Gram matrix of a pair of classes, which is 0 with one output.
+#[derive(Clone, Copy)]
+pub(crate) struct Pick {
+    pub row: usize,
+    pub pair: usize,
+    pub weight: f64,
+}
 
 /// Σ weight · row rowᵀ. Dense rows wait, scaled by √|weight|, for one rank-k update.
 #[derive(Clone, Default)]
@@ -33,8 +44,8 @@ impl GramSum {
     pub(crate) fn new(width: usize, outputs: usize) -> Self {
         let pairs = (outputs * (outputs - 1) / 2).max(1);
         let stride = width.next_multiple_of(LANES);
-        let rows = if stride <= 64 { 2560 / stride } else { 256 };
-        let rows = rows.min((1 << 20) / (pairs * stride)).max(4);
+        let rows = if stride <= gram::DIRECT_LIMIT { WAITING.0 / stride } else { WAITING.1 };
+        let rows = rows.min(WAITING.2 / (pairs * stride)).max(LANES);
         let grams = vec![Gram::default(); pairs];
         Self {
             width,
@@ -52,20 +63,20 @@ impl GramSum {
         Self { intercept: standardisation.intercept, ..Self::new(standardisation.width(), outputs) }
     }
 
-    /// Adds a whole tile of dense rows with one output, whose weights are not negative.
-    #[inline(always)]
-    pub(crate) fn add_panel<S: Simd>(
+    /// Adds dense rows to a sum with one output. `scale(from, roots, out)` writes the rows from
+    /// `from` on, each times its root, over `out`. No weight is negative.
+    pub(super) fn add_scaled_rows(
         &mut self,
-        simd: S,
-        panel: Panel,
         weights: &[f64],
-        curvature: &[f64],
+        scale: impl Fn(usize, &[f64], &mut [f64]),
     ) {
         let (gram, stride, n) = (&mut self.grams[0], self.stride, weights.len());
         self.roots.resize(n, 0.0);
-        for ((root, w), a) in self.roots.iter_mut().zip(weights).zip(curvature) {
-            *root = if *w > 0.0 { (w * a).sqrt() } else { 0.0 };
-        }
+        dispatch!(|_simd| self
+            .roots
+            .iter_mut()
+            .zip(weights)
+            .for_each(|(root, w)| *root = w.sqrt()));
         gram.sum.grow(stride * stride);
         let mut done = 0;
         while done < n {
@@ -73,7 +84,7 @@ impl GramSum {
             let count = (n - done).min((self.batch - *filled) / stride);
             rows.grow(*filled + count * stride);
             let out = &mut rows[*filled..][..count * stride];
-            dense::scale_rows(simd, panel, done, &self.roots, out);
+            scale(done, &self.roots, out);
             if self.intercept {
                 out.iter_mut()
                     .step_by(stride)
@@ -93,61 +104,53 @@ impl GramSum {
         k * (k - 1) / 2 + l
     }
 
-    /// Adds a row, padded if it is dense, to a sum with one output.
+    /// Adds a padded dense row to a pair.
     #[inline(always)]
-    pub(crate) fn add<S: Simd>(&mut self, simd: S, row: Row, weight: f64) {
-        self.add_at(simd, 0, row, 0, weight);
-    }
-
-    /// Adds row `i` of a tile to a pair, which is 0 if there is one output.
-    #[inline(always)]
-    pub(crate) fn add_from<S: Simd>(
-        &mut self,
-        simd: S,
-        pair: usize,
-        tile: &Tile,
-        i: usize,
-        weight: f64,
-    ) {
-        self.add_at(simd, pair, tile.bare_row(i), tile.origin(), weight);
-    }
-
-    #[inline(always)]
-    fn add_at<S: Simd>(&mut self, simd: S, pair: usize, row: Row, origin: usize, weight: f64) {
+    pub(crate) fn add_dense<S: Simd>(&mut self, simd: S, pair: usize, row: &[f64], weight: f64) {
         if weight == 0.0 {
             return;
         }
         let (gram, stride) = (&mut self.grams[pair], self.stride);
         gram.sum.grow(stride * stride);
-        match row {
-            Row::Sparse(indices, values) => {
-                if self.intercept {
-                    gram.sum[0] += weight;
-                    row.add_to(simd, weight, &mut gram.sum[origin..]);
-                }
-                let corner = &mut gram.sum[origin * (stride + 1)..];
-                sparse::rank_one(
-                    simd,
-                    weight,
-                    (indices, values),
-                    corner,
-                    (stride - origin, stride),
-                );
-            }
-            Row::Dense(values) => {
-                let (rows, filled) = &mut gram.waiting[usize::from(weight < 0.0)];
-                rows.grow(*filled + stride);
-                let (root, out) = (weight.abs().sqrt(), &mut rows[*filled..][..stride]);
-                dense::scale_rows(simd, Panel::new(values, 1, stride, stride), 0, &[root], out);
-                if self.intercept {
-                    out[0] = root;
-                }
-                *filled += stride;
-                if *filled == self.batch {
-                    gram.flush(stride);
-                }
-            }
+        let (rows, filled) = &mut gram.waiting[usize::from(weight < 0.0)];
+        rows.grow(*filled + stride);
+        let (root, out) = (weight.abs().sqrt(), &mut rows[*filled..][..stride]);
+        dense::scale_rows(simd, Panel::new(row, 1, stride, stride), 0, &[root], out);
+        if self.intercept {
+            out[0] = root;
         }
+        *filled += stride;
+        if *filled == self.batch {
+            gram.flush(stride);
+        }
+    }
+
+    /// Adds a sparse row, without its intercept and with indices that count from `origin`.
+    #[inline(always)]
+    pub(super) fn add_sparse<S: Simd>(
+        &mut self,
+        simd: S,
+        pair: usize,
+        row: (&[u32], &[f64]),
+        origin: usize,
+        weight: f64,
+    ) {
+        if weight == 0.0 {
+            return;
+        }
+        let (sum, stride) = (&mut self.grams[pair].sum, self.stride);
+        sum.grow(stride * stride);
+        if self.intercept {
+            sum[0] += weight;
+            sparse::axpy(simd, weight, row.0, row.1, &mut sum[origin..]);
+        }
+        sparse::rank_one(
+            simd,
+            weight,
+            row,
+            &mut sum[origin * (stride + 1)..],
+            (stride - origin, stride),
+        );
     }
 
     pub(crate) fn finish(mut self) -> Symmetric {

@@ -2,24 +2,52 @@
 
 use std::ops::Range;
 
-use super::matrix::Storage;
-use super::{Matrix, Standardisation, Tile};
+use super::block::Block;
+use super::copied::Copied;
+use super::matrix::Matrix;
+use super::standardisation::Standardisation;
+use super::tile::Tile;
 use crate::error::Result;
 
-pub(super) struct Masked<'a> {
-    pub inner: Matrix<'a>,
-    pub hidden: Vec<bool>,
+/// A row of weight zero whose values are below this size cannot overflow any sum.
+const HARMLESS_VALUE: f64 = 1e30;
+
+struct Masked<'a> {
+    inner: Matrix<'a>,
+    hidden: Vec<bool>,
 }
 
-impl Storage for Masked<'_> {
-    fn load(&self, runs: &[Range<usize>], map: &Standardisation, tile: &mut Tile) -> Result<()> {
+impl Matrix<'_> {
+    /// The matrix with its `hidden` rows read as zeros. That is slower, so it is done only if one
+    /// of them could do harm.
+    pub(super) fn hiding(self, hidden: Vec<bool>) -> Result<Self> {
+        let (map, shape) =
+            (Standardisation::identity(self.ncols(), false), (self.nrows(), self.ncols()));
+        let mut tile = Tile::new(&self, &map);
+        let runs: Vec<_> = (0..shape.0).filter(|&i| hidden[i]).map(|i| i..i + 1).collect();
+        for runs in runs.chunks(tile.capacity()) {
+            tile.load(&self, &map, runs)?;
+            if tile.first_beyond(HARMLESS_VALUE).is_some() {
+                return Ok(Self::new(
+                    Masked { inner: self.clone(), hidden },
+                    shape,
+                    self.non_zeros,
+                ));
+            }
+        }
+        Ok(self)
+    }
+}
+
+impl Block for Masked<'_> {
+    fn copy(&self, runs: &[Range<usize>], map: &Standardisation, out: &mut Copied) -> Result<()> {
         for i in runs.iter().cloned().flatten() {
             match (self.hidden[i], self.inner.is_sparse()) {
                 (false, _) => {
-                    self.inner.storage().load(std::slice::from_ref(&(i..i + 1)), map, tile)?
+                    self.inner.block().copy(std::slice::from_ref(&(i..i + 1)), map, out)?
                 }
-                (true, false) => tile.append_dense(1)[map.first()..].fill(0.0),
-                (true, true) => tile.append_sparse([].into_iter(), [].into_iter()),
+                (true, false) => out.append_dense(1)[map.first()..].fill(0.0),
+                (true, true) => out.append_sparse([].into_iter(), [].into_iter()),
             }
         }
         Ok(())

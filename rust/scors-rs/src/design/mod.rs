@@ -1,29 +1,38 @@
-//! Rows, however they are stored.
+//! Rows and columns, however they are stored.
 //!
-//! Only [`Matrix`] knows layouts and element types. Everything else reads a [`Tile`]: a few rows
-//! as `f64`, in cache, with the intercept's column in front.
+//! Only a block knows its layout and element type. Everything else reads a [`Tile`]: a few rows as
+//! `f64`, in cache, with the intercept's column in front.
 
+mod block;
 mod buffer;
 mod columns;
+mod copied;
 mod dataset;
 mod dense;
+mod encoded;
 mod gram;
 mod masked;
 mod matrix;
+mod products;
+mod row;
+mod scan;
 mod sparse;
 mod spreads;
 mod standardisation;
 mod tile;
 
+pub use block::{CsrIndex, Real};
 pub(crate) use buffer::Buffer;
 pub(crate) use columns::Columns;
 pub use dataset::Dataset;
 pub(crate) use dataset::check_total_weight;
-pub use dense::{Element, Encoding};
-pub(crate) use gram::GramSum;
-pub use matrix::{CsrIndex, Matrix, Real};
+pub use encoded::{Element, Encoding};
+pub(crate) use gram::{GramSum, Pick};
+pub use matrix::Matrix;
+pub(crate) use products::Vectors;
+pub(crate) use row::Row;
 pub(crate) use spreads::{
     first_look, learn_spreads, median, sample_rows, spread_about, standardise,
 };
 pub(crate) use standardisation::Standardisation;
-pub(crate) use tile::{Row, Tile, Vectors};
+pub(crate) use tile::Tile;

@@ -6,12 +6,15 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use super::matrix::Storage;
-use super::{CsrIndex, Real, Standardisation, Tile};
+use super::block::{Block, CsrIndex, Real, Window};
+use super::copied::Copied;
+use super::matrix::Matrix;
+use super::products::{Products, SparseRows};
+use super::standardisation::Standardisation;
 use crate::error::{Error, Result, ensure};
 use crate::kernels::{dispatch, prefetch};
 
-pub(super) struct Csr<'a, I, T> {
+struct Csr<'a, I, T> {
     columns: usize,
     indptr: &'a [I],
     indices: &'a [I],
@@ -24,8 +27,11 @@ fn malformed(fault: String) -> Error {
     Error::invalid("X", format!("is a malformed sparse matrix: {fault}; build it again"))
 }
 
-impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
-    pub(super) fn new(
+impl<'a> Matrix<'a> {
+    /// A compressed sparse row matrix: row `i` is at `indptr[i]..indptr[i + 1]` of `indices` and
+    /// `values`. Indices may be unsorted, and duplicates are added. Each row's structure is
+    /// checked as it is read.
+    pub fn csr<I: CsrIndex, T: Real>(
         columns: usize,
         indptr: &'a [I],
         indices: &'a [I],
@@ -40,13 +46,33 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
                 values.len()
             )));
         }
-        Ok(Self { columns, indptr, indices, values, stored, canonical: OnceLock::new() })
+        let csr = Csr { columns, indptr, indices, values, stored, canonical: OnceLock::new() };
+        Ok(Self::new(csr, (indptr.len() - 1, columns), Some(stored)))
+    }
+}
+
+/// Canonical rows of 32-bit indices and `f64` values.
+struct CsrWindow<'a, I> {
+    indptr: &'a [I],
+    rows: SparseRows<&'a [u32], &'a [f64]>,
+}
+
+impl<I: CsrIndex> Window for CsrWindow<'_, I> {
+    fn select(&mut self, runs: &[Range<usize>]) -> Result<bool> {
+        self.rows.spans.clear();
+        for run in runs {
+            let ends = self.indptr[run.start..=run.end].windows(2);
+            self.rows.spans.extend(ends.map(|ends| ends[0].position()..ends[1].position()));
+        }
+        Ok(true)
     }
 
-    pub(super) fn non_zeros(&self) -> usize {
-        self.stored
+    fn products(&self) -> &dyn Products {
+        &self.rows
     }
+}
 
+impl<I: CsrIndex, T: Real> Csr<'_, I, T> {
     #[inline(always)]
     fn row(&self, i: usize) -> Result<(&[I], &[T])> {
         let span = self.indptr[i].position()..self.indptr[i + 1].position();
@@ -77,7 +103,7 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
     }
 
     /// The slow way: sorts the row, adds duplicates up, and fills in the centred columns.
-    fn load_any(&self, i: usize, standardisation: &Standardisation, tile: &mut Tile) -> Result<()> {
+    fn load_any(&self, i: usize, map: &Standardisation, copied: &mut Copied) -> Result<()> {
         let (indices, values) = self.row(i)?;
         let mut entries: Vec<(usize, f64)> =
             indices.iter().zip(values).map(|(j, &x)| (j.position(), x.into())).collect();
@@ -85,7 +111,7 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
             let last = self.columns - 1;
             return Err(malformed(format!("row {i} has a column index outside 0 to {last}")));
         }
-        entries.extend(standardisation.centred.iter().map(|&j| (j as usize, 0.0)));
+        entries.extend(map.centred.iter().map(|&j| (j as usize, 0.0)));
         entries.sort_by_key(|&(j, _)| j);
         entries.dedup_by(|later, kept| {
             let same = later.0 == kept.0;
@@ -94,10 +120,10 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
             }
             same
         });
-        tile.append_sparse(
-            entries.iter().map(|&(j, _)| (j + standardisation.first()) as u32),
+        copied.append_sparse(
+            entries.iter().map(|&(j, _)| (j + map.first()) as u32),
             entries.iter().map(|&(j, x)| {
-                let (centre, factor) = standardisation.map(j);
+                let (centre, factor) = map.column(j);
                 (x - centre) * factor
             }),
         );
@@ -105,26 +131,27 @@ impl<'a, I: CsrIndex, T: Real> Csr<'a, I, T> {
     }
 }
 
-impl<I: CsrIndex, T: Real> Storage for Csr<'_, I, T> {
-    fn compressed(&self) -> Option<(&[u32], &[f64])> {
-        if size_of::<I>() != size_of::<u32>() || size_of::<T>() != size_of::<f64>() {
+impl<I: CsrIndex, T: Real> Block for Csr<'_, I, T> {
+    fn window<'a>(&'a self, map: &'a Standardisation) -> Option<Box<dyn Window + 'a>> {
+        if size_of::<I>() != size_of::<u32>()
+            || size_of::<T>() != size_of::<f64>()
+            || !map.is_identity()
+        {
             return None;
         }
-        let indices = bytemuck::cast_slice(&self.indices[..self.non_zeros()]);
-        let canonical = *self.canonical.get_or_init(|| self.is_canonical(indices));
-        canonical.then(|| (indices, bytemuck::cast_slice(self.values)))
+        let (indices, values) =
+            (bytemuck::cast_slice(&self.indices[..self.stored]), bytemuck::cast_slice(self.values));
+        let rows =
+            SparseRows { indices, values, spans: Vec::new(), skipped: 0, origin: map.first() };
+        let is_canonical = *self.canonical.get_or_init(|| self.is_canonical(indices));
+        is_canonical.then(|| Box::new(CsrWindow { indptr: self.indptr, rows }) as _)
     }
 
-    fn spans(&self, rows: Range<usize>, out: &mut Vec<Range<usize>>) {
-        let ends = self.indptr[rows.start..=rows.end].windows(2);
-        out.extend(ends.map(|ends| ends[0].position()..ends[1].position()));
-    }
-
-    fn load(
+    fn copy(
         &self,
         runs: &[Range<usize>],
-        standardisation: &Standardisation,
-        tile: &mut Tile,
+        map: &Standardisation,
+        copied: &mut Copied,
     ) -> Result<()> {
         if runs.len() > 1 {
             for run in runs {
@@ -133,7 +160,7 @@ impl<I: CsrIndex, T: Real> Storage for Csr<'_, I, T> {
                 prefetch(values);
             }
         }
-        let (plain, first) = (standardisation.is_identity(), standardisation.first());
+        let (plain, first) = (map.is_identity(), map.first());
         for i in runs.iter().cloned().flatten() {
             let (indices, values) = self.row(i)?;
             let sorted = indices.iter().zip(indices.iter().skip(1));
@@ -146,10 +173,10 @@ impl<I: CsrIndex, T: Real> Storage for Csr<'_, I, T> {
                     in_range &= j < self.columns;
                     j.wrapping_add(first) as u32
                 });
-                tile.append_sparse(shifted, values.iter().map(|&x| x.into()));
+                copied.append_sparse(shifted, values.iter().map(|&x| x.into()));
                 ensure!(in_range, "X", "changed at row {i} while it was read; pass a copy");
             } else {
-                self.load_any(i, standardisation, tile)?;
+                self.load_any(i, map, copied)?;
             }
         }
         Ok(())
@@ -173,8 +200,8 @@ mod tests {
             let values = vec![1.0; indices.len()];
             let canonical = indices.iter().all(|j| (0..6).contains(j))
                 && rows.iter().all(|row| row.is_sorted_by(|a, b| a < b));
-            let csr = Csr::new(6, &indptr, &indices, &values).unwrap();
-            prop_assert_eq!(csr.compressed().is_some(), canonical);
+            let csr = Matrix::csr(6, &indptr, &indices, &values).unwrap();
+            prop_assert_eq!(csr.block().window(&Standardisation::identity(6, true)).is_some(), canonical);
         }
     }
 }

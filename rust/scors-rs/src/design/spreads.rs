@@ -1,8 +1,9 @@
 //! Centres and spreads of the columns, from the medians of a few rows.
 
 use super::dataset::Dataset;
+use super::row::Row;
 use super::standardisation::Standardisation;
-use super::tile::{Row, Tile};
+use super::tile::Tile;
 use crate::error::Result;
 use crate::sampling::mix;
 

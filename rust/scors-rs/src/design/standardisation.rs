@@ -1,4 +1,4 @@
-//! Working coordinates, in which columns of any origin and scale are safe to multiply.
+//! Standardised coordinates, in which columns of any origin and scale are safe to multiply.
 
 use serde::{Deserialize, Serialize};
 
@@ -37,11 +37,11 @@ impl Standardisation {
 
     /// The centre and the factor of column `j` of `X`.
     #[inline(always)]
-    pub(crate) fn map(&self, j: usize) -> (f64, f64) {
+    pub(crate) fn column(&self, j: usize) -> (f64, f64) {
         if self.is_identity() { (0.0, 1.0) } else { (self.centre[j], self.factor[j]) }
     }
 
-    /// Turns working parameters, one block for each output, into those of the raw columns.
+    /// Turns standardised parameters, one block for each output, into those of the raw columns.
     pub(crate) fn to_raw(&self, theta: &mut [f64]) {
         for block in theta.chunks_exact_mut(self.width()) {
             let (intercept, slopes) = block.split_at_mut(self.first());

@@ -229,7 +229,7 @@ fn unidentified(
         let mut functional = vec![0.0; unknown.len()];
         functional[first] = 1.0;
         for &j in &columns.centred {
-            let (centre, factor) = columns.map(j as usize);
+            let (centre, factor) = columns.column(j as usize);
             functional[first + 1 + j as usize] = -centre * factor;
         }
         unknown[first] =

@@ -6,7 +6,7 @@ use faer::Mat;
 use ndarray::{Array1, Array2, ArrayView1};
 
 use crate::control::Control;
-use crate::design::{GramSum, Row};
+use crate::design::GramSum;
 use crate::error::{Error, Result, ensure};
 use crate::kernels::{Aligned, dispatch};
 use crate::linalg::{Symmetric, moved, product, to_array};
@@ -54,11 +54,7 @@ impl LimitTheory {
         for k in 0..problem.n_samples() {
             problem.term_gradient(&x, k, &mut gradient[..x.len()])?;
             penalty.add_ridge_gradient(&x, &mut gradient);
-            dispatch!(|simd| sum.add(
-                simd,
-                Row::Dense(&gradient),
-                1.0 / problem.n_samples() as f64
-            ));
+            dispatch!(|simd| sum.add_dense(simd, 0, &gradient, 1.0 / problem.n_samples() as f64));
             control.poll()?;
         }
         let noise = sum.finish();

@@ -6,7 +6,7 @@ use faer::{Accum, MatMut, MatRef, Par};
 use super::{LANES, Simd};
 
 /// Above this row length faer's packed product is faster than the direct one.
-const DIRECT_LIMIT: usize = 64;
+pub(crate) const DIRECT_LIMIT: usize = 64;
 
 /// Adds the upper triangle of `sign * Σ row rowᵀ` to a row-major square matrix of side `stride`.
 /// Entries below the diagonal are left with no meaning.

@@ -2,7 +2,7 @@
 
 use super::evaluated::Evaluated;
 use super::query::Curvature;
-use crate::design::GramSum;
+use crate::design::{GramSum, Pick};
 use crate::error::first_where;
 use crate::kernels::dispatch;
 use crate::kernels::vector::total;
@@ -64,24 +64,31 @@ pub(crate) fn multiply(weight: &[f64], curvature: &[f64], change: &mut [f64], ou
 /// Adds every row with its weight times `values[i]`, or for softmax with its weight times
 /// `sign * values[k] * values[l]` in each pair of classes.
 pub(super) fn add_exact(rows: &Evaluated, values: &[f64], sign: f64, sum: &mut GramSum) {
-    let n = rows.y.len();
-    let outputs = values.len() / n;
-    if let Some(panel) =
-        rows.tile.panel().filter(|_| outputs == 1 && first_where(values, |a| a < 0.0).is_none())
-    {
-        return dispatch!(|simd| sum.add_panel(simd, panel, &rows.weight, values));
+    let (n, mut picks) = (rows.y.len(), Vec::new());
+    if values.len() == n {
+        let weights =
+            rows.weight.iter().zip(values).map(|(&w, a)| if w > 0.0 { w * a } else { 0.0 });
+        let weights: Vec<f64> = weights.collect();
+        if first_where(&weights, |w| w < 0.0).is_none() {
+            return rows.tile.add_all(&weights, sum);
+        }
+        picks.extend(weights.iter().enumerate().map(|(row, &weight)| Pick {
+            row,
+            pair: 0,
+            weight,
+        }));
     }
-    dispatch!(|simd| for (i, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
-        if outputs == 1 {
-            sum.add_from(simd, 0, &rows.tile, i, w * values[i]);
+    for (row, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
+        for k in 1..values.len() / n {
+            let weight = |l: usize| sign * w * values[k * n + row] * values[l * n + row];
+            picks.extend((0..k).map(|l| Pick {
+                row,
+                pair: GramSum::pair(k, l),
+                weight: weight(l),
+            }));
         }
-        for k in 1..outputs {
-            let scale = sign * w * values[k * n + i];
-            for l in 0..k {
-                sum.add_from(simd, GramSum::pair(k, l), &rows.tile, i, scale * values[l * n + i]);
-            }
-        }
-    });
+    }
+    rows.tile.add_picks(&picks, sum);
 }
 
 /// Picks the rows of a sampled Hessian systematically: probabilities are added up from a random
@@ -92,77 +99,60 @@ pub(super) struct Sampler {
     mean_leverage: f64,
     state: u64,
     probability: Vec<f64>,
+    picks: Vec<Pick>,
 }
 
 impl Sampler {
     pub(super) fn new(curvature: Curvature, task: u64) -> Option<Self> {
         let Curvature::Sampled { rate, mean_leverage, seed } = curvature else { return None };
-        Some(Self {
-            half_rate: rate / 2.0,
-            mean_leverage,
-            state: mix(seed, task),
-            probability: Vec::new(),
-        })
+        let (state, (probability, picks)) = (mix(seed, task), Default::default());
+        Some(Self { half_rate: rate / 2.0, mean_leverage, state, probability, picks })
     }
 
     pub(super) fn add(&mut self, rows: &Evaluated, leverage: &[f64], sum: &mut GramSum) {
         // A fresh start for each tile keeps periodic data from falling into step with the sum.
         self.state = mix(self.state, 0);
         let mut carry = (self.state >> 11) as f64 / (1u64 << 53) as f64;
-        let (n, a) = (rows.y.len(), &rows.losses.curvature);
-        let (rate, mean) = (self.half_rate, self.mean_leverage);
-        let chance = |weight: f64, leverage: f64| {
-            let probability = rate * weight * (leverage + mean);
-            if probability < 1.0 { probability } else { 1.0 }
-        };
-        let is_taken = |carry: &mut f64, probability: f64| {
+        let (n, a, rate, mean) =
+            (rows.y.len(), &rows.losses.curvature, self.half_rate, self.mean_leverage);
+        let chance = |weight: f64, leverage: f64| (rate * weight * (leverage + mean)).min(1.0);
+        self.picks.clear();
+        let mut offer = |carry: &mut f64, pick: Pick, probability: f64| {
             *carry += probability;
-            let taken = *carry >= 1.0;
-            if taken {
+            if *carry >= 1.0 {
                 *carry -= 1.0;
+                self.picks.push(Pick { weight: pick.weight / probability, ..pick });
             }
-            taken
         };
         if a.len() == n {
             self.probability.resize(n, 0.0);
-            return dispatch!(|simd| {
-                for (((p, w), a), &leverage) in
-                    self.probability.iter_mut().zip(&rows.weight).zip(a).zip(leverage)
-                {
-                    *p = chance(w * a, leverage);
-                }
-                if carry + total(&self.probability) < 1.0 {
-                    return;
-                }
-                for (i, &p) in self.probability.iter().enumerate() {
-                    if is_taken(&mut carry, p) {
-                        sum.add_from(simd, 0, &rows.tile, i, rows.weight[i] * a[i] / p);
-                    }
-                }
-            });
-        }
-        dispatch!(
-            |simd| for (i, &w) in rows.weight.iter().enumerate().filter(|(_, w)| **w > 0.0) {
-                let (mut mass, mut moment) = (0.0, 0.0);
-                for k in 0..a.len() / n {
-                    let (p, own) = (a[k * n + i], leverage[k * n + i]);
-                    let all_pairs = rate * w * p * ((own + mean) * mass + moment);
-                    if carry + all_pairs < 1.0 {
-                        carry += all_pairs;
-                    } else {
-                        for l in 0..k {
-                            let (q, other) = (a[l * n + i], leverage[l * n + i]);
-                            let probability = chance(w * p * q, own + other);
-                            if is_taken(&mut carry, probability) {
-                                let pair = GramSum::pair(k, l);
-                                sum.add_from(simd, pair, &rows.tile, i, w * p * q / probability);
-                            }
-                        }
-                    }
-                    mass += p;
-                    moment += p * own;
+            let terms = self.probability.iter_mut().zip(&rows.weight).zip(a).zip(leverage);
+            dispatch!(
+                |_simd| terms.for_each(|(((p, w), a), &leverage)| *p = chance(w * a, leverage))
+            );
+            if carry + total(&self.probability) >= 1.0 {
+                for (row, &p) in self.probability.iter().enumerate() {
+                    offer(&mut carry, Pick { row, pair: 0, weight: rows.weight[row] * a[row] }, p);
                 }
             }
-        );
+        }
+        for (row, &w) in rows.weight.iter().enumerate().filter(|(_, w)| a.len() > n && **w > 0.0) {
+            let (mut mass, mut moment) = (0.0, 0.0);
+            for k in 0..a.len() / n {
+                let (p, own) = (a[k * n + row], leverage[k * n + row]);
+                let all_pairs = rate * w * p * ((own + mean) * mass + moment);
+                if carry + all_pairs < 1.0 {
+                    carry += all_pairs;
+                } else {
+                    for l in 0..k {
+                        let pick =
+                            Pick { row, pair: GramSum::pair(k, l), weight: w * p * a[l * n + row] };
+                        offer(&mut carry, pick, chance(pick.weight, own + leverage[l * n + row]));
+                    }
+                }
+                (mass, moment) = (mass + p, moment + p * own);
+            }
+        }
+        rows.tile.add_picks(&self.picks, sum);
     }
 }

@@ -192,7 +192,7 @@ struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     /// A QR factor takes its rows one by one; every other sum reads them in place.
-    fn tile(model: &LinearModel, data: &'a Dataset, query: &Query) -> Tile<'a> {
+    fn tile(model: &'a LinearModel, data: &'a Dataset, query: &Query) -> Tile<'a> {
         match query.by_qr {
             true => Tile::new(&data.x, &model.standardisation),
             false => Tile::in_place(&data.x, &model.standardisation),

@@ -105,7 +105,7 @@ impl Diagonal {
         let standardisation = &self.setup.model.standardisation;
         let factor = j
             .checked_sub(standardisation.first())
-            .map_or(0.0, |column| standardisation.map(column).1);
+            .map_or(0.0, |column| standardisation.column(column).1);
         let Parabola { linear, curvature, .. } = self.parabolas[k * standardisation.width() + j];
         let curvature = curvature + self.weight * penalty.l2 * factor * factor;
         let variance = if curvature > 1e-300 { curvature.recip() } else { 0.0 };

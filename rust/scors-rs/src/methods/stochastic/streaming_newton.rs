@@ -8,7 +8,7 @@ use super::conditioned::{BlockStep, Blocks, Conditioned, Conditioner, Past};
 use super::updates::{downdate, multiply};
 use super::{Average, Common, PowerStep};
 use crate::control::{Control, setters};
-use crate::design::{GramSum, Row};
+use crate::design::GramSum;
 use crate::error::{Error, Result, ensure, finite, non_negative};
 use crate::kernels::vector::inner;
 use crate::kernels::{Aligned, dispatch};
@@ -156,7 +156,7 @@ impl Factors<'_> {
         let (mut sum, count) = (GramSum::new(x.len(), 1), terms.len() as f64);
         for k in terms {
             let weight = self.draw(x, k)?;
-            dispatch!(|simd| sum.add(simd, Row::Dense(&self.factor), weight));
+            dispatch!(|simd| sum.add_dense(simd, 0, &self.factor, weight));
             control.poll()?;
         }
         let mut sum = sum.finish();

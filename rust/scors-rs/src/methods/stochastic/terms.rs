@@ -36,8 +36,7 @@ impl<'a> Terms<'a> {
     pub(super) fn new(problem: &'a dyn FiniteSum, sampler: RowSampler) -> Self {
         let (linear, width) = match problem.structure() {
             Structure::Linear(glm) => {
-                let mut tile = Tile::new(&glm.data.x, &glm.model.standardisation);
-                tile.prefetches = false;
+                let tile = Tile::new(&glm.data.x, &glm.model.standardisation).without_prefetching();
                 (Some((glm, tile)), glm.model.standardisation.width())
             }
             _ => (None, problem.dim()),
