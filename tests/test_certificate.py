@@ -10,6 +10,7 @@ from scors_rs import reference
 from simulate import FAMILIES, estimator, parameters, respond
 
 SHAPES = {"tall": (3000, 12), "square": (150, 120), "wide": (60, 700), "very wide": (40, 2200)}
+CONVEX = [family for family in FAMILIES if family != sr.Tweedie(2.5)]
 
 
 def design(shape, kind, rng):
@@ -27,7 +28,7 @@ def largest_violation(model, X, y, family, l1, l2):
     return np.where(x == 0, at_zero, np.abs(gradient + strength * np.sign(x))).max()
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
+@pytest.mark.parametrize("family", CONVEX, ids=str)
 @pytest.mark.parametrize("kind", ["independent", "correlated", "sparse"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_fit_along_a_grid_is_optimal(shape, kind, family):
@@ -69,3 +70,28 @@ def test_too_few_iterations_are_not_called_convergence():
         warnings.simplefilter("always")
         sr.GLMClassifier(alpha=0.01, l1_ratio=1, max_iter=2).fit(X, X[:, 0] > 0)
     assert "did not converge" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore::scors_rs.DataWarning")
+@pytest.mark.parametrize("family", [*CONVEX, sr.Huber(0.01)], ids=str)
+def test_small_hard_problems_converge(family):
+    """Heavy tails, rare dummies and wild offsets. Some need the limit on a step's length."""
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        shape = rng.choice([15, 60, 400]), rng.integers(1, 12)
+        X = [rng.standard_t(1.2, shape), rng.lognormal(0, 2, shape), rng.random(shape) < 0.1][
+            seed % 3
+        ]
+        y = respond(
+            family, np.tanh(1.0 * X) @ rng.normal(size=shape[1]) * rng.choice([0.3, 3]), rng
+        )
+        offset = None if family == "softmax" else rng.normal(size=len(y)) * rng.choice([0, 8])
+        if len(set(y)) > 1:
+            assert estimator(family).fit(X, y, offset=offset).n_iter_ < 150
+
+
+def test_a_level_whose_curvature_underflows_at_the_start_is_fitted():
+    """Its Newton step is 0/0 unless it is damped."""
+    level, y = np.arange(100) < 10, np.arange(100) % 2
+    model = sr.GLMClassifier().fit(level[:, None], y, offset=-900.0 * level)
+    assert model.coef_[0, 0] == pytest.approx(900)

@@ -11,7 +11,9 @@ routes = pytest.mark.parametrize("route", ["fit", "sparse", "batches"])
 
 def fit(route, model, X, y):
     if route == "batches":
-        return model.fit_batches(lambda: zip(np.array_split(X, 7), np.array_split(y, 7), strict=True))
+        return model.fit_batches(
+            lambda: zip(np.array_split(X, 7), np.array_split(y, 7), strict=True)
+        )
     return model.fit(sp.csr_array(X) if route == "sparse" else X, y)
 
 

@@ -43,7 +43,9 @@ def test_a_coefficient_that_rests_on_one_row_has_no_robust_error(route, family, 
     y = respond(family, X[:, 0] / 2 + 3, rng)
     with pytest.warns(sr.DataWarning, match=r"columns \[25\] rest on rows that are fitted exactly"):
         errors = ROUTES[route](estimator(family, covariance="robust"), X, y).standard_errors_
-    rest = estimator(family, covariance="robust").fit(np.delete(X, -20, 0)[:, :-1], np.delete(y, -20))
+    rest = estimator(family, covariance="robust").fit(
+        np.delete(X, -20, 0)[:, :-1], np.delete(y, -20)
+    )
     assert np.isinf(errors[-1])
     np.testing.assert_allclose(errors[:-1], rest.standard_errors_, rtol=0.05)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scors_rs as sr
 from recipes import LATER_ROWS, Recipe
 from simulate import parameters
 
@@ -17,6 +18,11 @@ def saved_models():
         for at, entry in enumerate(pickle.loads(lzma.decompress(path.read_bytes()))):
             name = " ".join(map(str, (path.name.split(".")[0], at, *entry["recipe"][:5])))
             yield pytest.param(entry, id=name.strip().replace(" ", "-"))
+
+
+def had_unit_dispersion(model):
+    """Format 1's release took the dispersion of Huber's loss to be 1, which was wrong."""
+    return isinstance(getattr(model, "family", None), sr.Huber)
 
 
 each_model = pytest.mark.parametrize("entry", list(saved_models()))
@@ -31,7 +37,7 @@ def test_a_saved_model_gives_its_answer_even_when_saved_again(entry):
         for name, value in entry["answer"].items():
             if name in ("classes_", "feature_names_in_"):
                 np.testing.assert_array_equal(getattr(model, name), value)
-            else:
+            elif not (name in ("standard_errors_", "dispersion_") and had_unit_dispersion(model)):
                 # An unread stream is solved when opened, to the tolerance of this release.
                 np.testing.assert_allclose(getattr(model, name), value, rtol=1e-4, atol=1e-6)
         if recipe.n:

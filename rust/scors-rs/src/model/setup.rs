@@ -12,11 +12,9 @@ use crate::kernels::{dispatch, elementary, vector};
 const CENTRED_DIM: usize = 256;
 /// No strength is larger, so that a sum of them is finite.
 const LARGEST_STRENGTH: f64 = 1e300;
-/// The working ridge under a link that saturates: a normal prior of this precision on each
-/// coefficient's share of a typical linear predictor, with tails that widen beyond the second number.
+/// The working ridge is a normal prior of this precision on each coefficient's share of a typical
+/// linear predictor, with tails that widen beyond the second number.
 const PRIOR: (f64, f64) = (0.1, 2.0);
-/// Under any other link it only keeps the Hessian regular, and is this share of a row's curvature.
-const JITTER: f64 = 1e-7;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Setup {
@@ -127,14 +125,12 @@ impl Setup {
         theta: &[f64],
     ) -> Regulariser {
         let (mut regulariser, width) = (self.regulariser(penalty, weight), self.spread.len());
-        for (j, spread) in self.spread.iter().enumerate() {
+        // Without a link that saturates, no estimate runs to infinity.
+        for (j, spread) in self.spread.iter().enumerate().filter(|_| self.model.family.saturates())
+        {
             let size =
                 theta[j..].iter().step_by(width).fold(0.0, |most, x| (x * spread).abs().max(most));
-            let strength = match self.model.family.saturates() {
-                true => PRIOR.0 * self.dispersion(totals) / (1.0 + (size / PRIOR.1).powi(2)),
-                false if self.model.is_intercept(j) => 0.0,
-                false => JITTER * totals.curvature / totals.weight,
-            };
+            let strength = PRIOR.0 * self.dispersion(totals) / (1.0 + (size / PRIOR.1).powi(2));
             regulariser.l2[j..]
                 .iter_mut()
                 .step_by(width)

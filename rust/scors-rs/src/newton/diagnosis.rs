@@ -12,9 +12,8 @@ use crate::warning::Warning;
 /// it. Below this it is rounding, and the columns are truly collinear.
 const ROUNDING_CURVATURE: f64 = 1e-22;
 /// A column is ruled by extreme values if it has this many times the curvature that its spread
-/// suggests. Without a stored Hessian columns are mostly sparse, and have far less to begin with.
-const DOMINANCE: f64 = 1e4;
-const SPARSE_DOMINANCE: f64 = 1e2;
+/// suggests.
+const DOMINANCE: f64 = 1e2;
 /// The move of typical linear predictors in a probe: tiny for them, and long for an extreme one.
 const PROBE_CHANGE: f64 = 1e-4;
 /// Each probe costs a pass.
@@ -51,24 +50,19 @@ impl Candidate<'_> {
     pub(super) fn better_point(
         &self,
         probed: &mut Vec<usize>,
-        is_start: bool,
+
         control: &Control,
     ) -> Result<Option<Point>> {
         let Self { objective, point, hessian, direction } = self;
-        let (dominance, change) = match hessian.rows {
-            _ if is_start => (30.0, 1.0 / 30.0),
-            Some(_) => (DOMINANCE, PROBE_CHANGE),
-            _ => (SPARSE_DOMINANCE, PROBE_CHANGE),
-        };
         for (j, (&step, scale)) in
             direction.step.iter().zip(objective.setup.scales().cycle()).enumerate()
         {
             let curvature = hessian.diagonal[j] - objective.penalty.l2[j];
-            let is_ruled = curvature >= dominance * point.totals.curvature * scale * scale;
+            let is_ruled = curvature >= DOMINANCE * point.totals.curvature * scale * scale;
             if is_ruled && step != 0.0 && !probed.contains(&j) && probed.len() < MOST_PROBES {
                 probed.push(j);
                 let mut query = Query { smoothing: point.smoothing, ..Query::at(&point.theta) };
-                query.theta[j] += change.copysign(step) / scale;
+                query.theta[j] += PROBE_CHANGE.copysign(step) / scale;
                 let trial = objective.evaluate(query, control)?;
                 if trial.value < point.value {
                     return Ok(Some(trial));

@@ -218,7 +218,7 @@ impl<'a> Newton<'a> {
             self.refresh.is_due(&self.objective, &self.hessian, drift, self.stopping.progress());
         // A kink is smoothed over about the distance that the linear predictors move.
         let before = self.point.smoothing;
-        let smoothing = drift.root_mean_square.min(before / 2.0).max(before / 4.0);
+        let smoothing = drift.min(before / 2.0).max(before / 4.0);
         let (first, precision) = self.query(smoothing, is_due);
         let queries = [first, self.query(smoothing, false).0];
         let from = (&self.point, self.stopping.reference);
@@ -228,10 +228,6 @@ impl<'a> Newton<'a> {
             return Ok(false);
         };
         let last = std::mem::replace(&mut self.point, next);
-        if taken < length {
-            self.point.smoothing =
-                (drift.root_mean_square * taken / length).min(4.0 * before).max(before / 2.0);
-        }
         if self.step.needs() != Needs::Hessian || is_due && taken == length {
             self.adopt_hessian(precision);
         } else if taken < length {
@@ -290,7 +286,7 @@ impl<'a> Newton<'a> {
             return self.raise_precision(Precision::Exact, control);
         }
         if saturates && !matches!(stopping.goal, Goal::Rough(_)) {
-            if let Some(better) = candidate.better_point(&mut outcome.probed, !is_exact, control)? {
+            if let Some(better) = candidate.better_point(&mut outcome.probed, control)? {
                 self.point = better;
                 return self.raise_precision(Precision::Sampled, control);
             }

@@ -14,29 +14,17 @@ const SAMPLING_SAVING: f64 = 1.5;
 const UNIFORM_SAMPLING_PRICE: f64 = 20.0;
 /// A step that leaves more than this share of the gap is slow.
 pub(super) const SLOW: f64 = 0.1;
-/// After slow steps a sampled Hessian is drawn again, this many times larger.
-const RATE_GROWTH: f64 = 3.0;
 /// Slow steps go on until they have cost as much as a new Hessian, but for no more than this many.
 const MOST_SLOW_STEPS: f64 = 6.0;
 /// A Hessian is stale once the linear predictors have drifted, in root mean square, by this much
 /// for each pass that a new one costs, within these limits.
 const DRIFT_FOR_A_PASS: f64 = 0.05;
 const DRIFT_LIMITS: (f64, f64) = (0.01, 0.3);
-/// It is also stale once one coefficient has moved its rows this far, as a rare level's may.
-const STALE_CHANGE: f64 = 2.0;
 /// A fit that goes on to rounding error needs Newton's quadratic convergence.
 const THOROUGH_DRIFT: f64 = 1e-5;
 /// The cycles of a pass over no rows, and of taking one sampled row.
 const PASS_OVERHEAD: f64 = 2e4;
 const ROW_OVERHEAD: f64 = 30.0;
-
-/// How far a step moves the linear predictors.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Drift {
-    pub root_mean_square: f64,
-    /// The most that one coefficient moves a typical row's.
-    pub largest: f64,
-}
 
 /// What Newton's matrix costs, in gradient passes.
 struct Prices {
@@ -54,7 +42,7 @@ pub(super) struct Refresh {
     seed: u64,
     /// Steps since the last Hessian, and their drift.
     age: f64,
-    drift: Drift,
+    drift: f64,
 }
 
 impl Refresh {
@@ -70,7 +58,7 @@ impl Refresh {
             factorising: dim * dim * (dim / 25.0 + 10.0) / pass,
         };
         let precision = if is_thorough { Precision::Exact } else { Precision::Sampled };
-        Self { prices, precision, is_thorough, rate, seed, age: 0.0, drift: Drift::default() }
+        Self { prices, precision, is_thorough, rate, seed, age: 0.0, drift: 0.0 }
     }
 
     /// The price of a sampled Hessian, of which the leverages are one pass.
@@ -117,13 +105,13 @@ impl Refresh {
         self.is_sampling() && self.prices.exact > UNIFORM_SAMPLING_PRICE
     }
 
-    /// Whether the pass after a step should bring a new Hessian. `progress` is the gap over the
+    /// Whether the pass after a step of this `drift` should bring a new Hessian. `progress` is the gap over the
     /// one before it.
     pub(super) fn is_due(
         &mut self,
         objective: &Objective,
         hessian: &Hessian,
-        step: Drift,
+        drift: f64,
         progress: f64,
     ) -> bool {
         let facts = objective.model().family.facts();
@@ -131,20 +119,14 @@ impl Refresh {
             return false;
         }
         self.age += 1.0;
-        self.drift.root_mean_square += step.root_mean_square;
-        self.drift.largest += step.largest;
+        self.drift += drift;
         let price = self.prices.exact.min(self.sampled_price()) + self.prices.factorising;
         let limit = match self.is_thorough {
             true => THOROUGH_DRIFT,
             false => (DRIFT_FOR_A_PASS * price).clamp(DRIFT_LIMITS.0, DRIFT_LIMITS.1),
         };
-        let drifted = self.drift.root_mean_square > limit || self.drift.largest > STALE_CHANGE;
-        let stale = facts.kink.is_some() || drifted && !facts.is_quadratic;
-        let slow = progress > SLOW && self.age >= price.min(MOST_SLOW_STEPS);
-        if slow && !stale {
-            self.rate *= RATE_GROWTH;
-        }
-        stale || slow
+        let is_stale = facts.kink.is_some() || self.drift > limit && !facts.is_quadratic;
+        is_stale || progress > SLOW && self.age >= price.min(MOST_SLOW_STEPS)
     }
 
     /// Notes that the Hessian is new.

@@ -1,7 +1,6 @@
 //! How far to go along Newton's direction.
 
 use super::objective::{Objective, Point};
-use super::refresh::Drift;
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::moved;
@@ -30,16 +29,14 @@ impl Direction {
         Self { gap: -0.5 * objective.derivative(&from.theta, &from.gradient, &step), step }
     }
 
-    /// The length to try first, and how far it moves the linear predictors.
-    pub(super) fn first_length(&self, objective: &Objective, from: &Point) -> (f64, Drift) {
+    /// The length to try first, and the root mean square by which it moves the linear predictors.
+    pub(super) fn first_length(&self, objective: &Objective, from: &Point) -> (f64, f64) {
         let (setup, mut length) = (objective.setup, 1.0f64);
-        let largest = setup.max_predictor_change(&self.step);
         if setup.model.family.saturates() {
             let allowed = (2.0 * setup.max_predictor_change(&from.theta)).max(LONGEST_CHANGE);
-            length = length.min(allowed / largest);
+            length = length.min(allowed / setup.max_predictor_change(&self.step));
         }
-        let root_mean_square = length * (2.0 * self.gap / from.totals.curvature).sqrt();
-        (length, Drift { root_mean_square, largest: length * largest })
+        (length, length * (2.0 * self.gap / from.totals.curvature).sqrt())
     }
 
     /// Backtracks from `length`, and gives the length taken and the point there. `queries` are

@@ -26,9 +26,8 @@ const ROUNDING_GAP: f64 = 1e-30;
 /// Where no step makes progress, the errors may be a hundred times that.
 const STALLED_ROUNDING_GAP: f64 = 1e-26;
 /// A warm start's step is taken unchecked if it moves the linear predictors by this share of
-/// their scale in mean square, and no coefficient moves its rows by more than the second.
+/// their scale in mean square.
 const ROUGH_MEAN_SQUARE: f64 = 0.01;
-const ROUGH_CHANGE: f64 = 0.5;
 /// An inner solver shrinks its own gap by the root of the outer one's share, within these limits.
 const FORCING_LIMITS: (f64, f64) = (1e-4, 0.03);
 
@@ -147,10 +146,8 @@ impl Stopping {
             return true;
         }
         if let Goal::Rough(allowed) | Goal::Settled(allowed) = self.goal {
-            let is_short = !facts.link.saturates()
-                || setup.max_predictor_change(&direction.step) <= ROUGH_CHANGE;
             let is_quadratic = facts.is_quadratic || objective.source.rows() == 0.0;
-            return is_quadratic || direction.gap <= allowed && is_short;
+            return is_quadratic || direction.gap <= allowed;
         }
         let is_steady =
             self.goal != Goal::Rounding && self.last_gap.is_finite() && facts.kink.is_none();

@@ -18,8 +18,6 @@ const LEAST_GROWTH: usize = 100;
 /// A parameter whose gradient is this share of its lasso strength joins too, which saves a pass
 /// to fetch its column later.
 const NEARLY_ACTIVE: f64 = 0.9;
-/// The share of the subproblem's gap that is left while the set still lacks some parameters.
-const PARTIAL_REDUCTION: f64 = 0.1;
 /// The subproblem ends once a round gains this share of the gap at which the fit stops.
 const OVERSHOOT: f64 = 0.1;
 /// A solve on the support is cut short, since the signs that it assumes may be wrong.
@@ -54,7 +52,7 @@ impl Step for WorkingSet<'_> {
             (objective.model(), objective.model().width(), &point.gradient);
         let follows =
             model.is_intercept(0) && model.dim() == width && hessian.diagonal[0] > NO_CURVATURE;
-        let (mut set, is_complete) = choose(local);
+        let mut set = choose(local);
         set.retain(|&j| j > 0 || !follows);
         let mut wanted: Vec<usize> = set.iter().map(|j| j % width).collect();
         wanted.sort_unstable();
@@ -86,8 +84,7 @@ impl Step for WorkingSet<'_> {
         let mut quadratic = OnColumns { moved: hessian.no_move(), hessian };
 
         let mut x = select(&point.theta, &set);
-        let reduction = if is_complete { accuracy.reduction } else { PARTIAL_REDUCTION };
-        let enough = (reduction, OVERSHOOT * accuracy.wanted_gap);
+        let enough = (accuracy.reduction, OVERSHOOT * accuracy.wanted_gap);
         minimise(&mut quadratic, &mut x, &objective.penalty.select(&set), enough, control)?;
         let mut step = vec![0.0; model.dim()];
         set.iter().zip(x).for_each(|(&j, x)| step[j] = x - point.theta[j]);
@@ -98,8 +95,8 @@ impl Step for WorkingSet<'_> {
     }
 }
 
-/// The working set, and whether it has every parameter that breaks the KKT conditions.
-fn choose(local: &Local) -> (Vec<usize>, bool) {
+/// The working set, in order.
+fn choose(local: &Local) -> Vec<usize> {
     let (penalty, point) = (&local.objective.penalty, local.point);
     let (mut set, mut outside) = (Vec::new(), Vec::new());
     for (j, (&x, gradient)) in point.theta.iter().zip(&point.gradient).enumerate() {
@@ -109,16 +106,14 @@ fn choose(local: &Local) -> (Vec<usize>, bool) {
             outside.push(((gradient.abs() - penalty.l1[j]) / local.hessian.diagonal[j].sqrt(), j));
         }
     }
-    let (room, mut is_complete) = (set.len().max(LEAST_GROWTH), true);
+    let room = set.len().max(LEAST_GROWTH);
     if outside.len() > room {
-        let (_, first_left_out, _) =
-            outside.select_nth_unstable_by(room, |a, b| b.0.total_cmp(&a.0));
-        is_complete = first_left_out.0 <= 0.0;
+        outside.select_nth_unstable_by(room, |a, b| b.0.total_cmp(&a.0));
         outside.truncate(room);
     }
     set.extend(outside.iter().map(|&(_, j)| j));
     set.sort_unstable();
-    (set, is_complete)
+    set
 }
 
 struct Coordinate<'a> {
