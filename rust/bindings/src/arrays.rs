@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::PySlice;
 use scors_rs::{Dataset, Encoding, Matrix};
 
+use crate::frames::Frame;
 use crate::run::raise;
 
 /// A read-only borrow of an array that is safe to view as `T`. Every array comes in through this.
@@ -46,7 +47,7 @@ impl<T: Element, D: Dimension> Array<'_, T, D> {
 }
 
 impl<T: Element> Array<'_, T, Ix1> {
-    fn slice(&self) -> PyResult<&[T]> {
+    pub fn slice(&self) -> PyResult<&[T]> {
         Ok(self.0.as_slice()?)
     }
 }
@@ -63,6 +64,7 @@ pub enum Features<'py> {
     Csr32F32(Csr<'py, i32, f32>),
     Csr64F64(Csr<'py, i64, f64>),
     Csr64F32(Csr<'py, i64, f32>),
+    Frame(Box<Frame<'py>>),
 }
 
 impl<'py> FromPyObject<'_, 'py> for Features<'py> {
@@ -76,6 +78,7 @@ impl<'py> FromPyObject<'_, 'py> for Features<'py> {
         let found = found.or_else(|_| object.extract().map(Self::Csr32F32));
         let found = found.or_else(|_| object.extract().map(Self::Csr64F64));
         let found = found.or_else(|_| object.extract().map(Self::Csr64F32));
+        let found = found.or_else(|_| object.extract().map(|frame| Self::Frame(Box::new(frame))));
         found.map_err(|_| {
             PyTypeError::new_err("X has changed shape or type since it was given; pass it again")
         })
@@ -91,6 +94,7 @@ impl Features<'_> {
         }
         let matrix = match self {
             Self::F64(x) => Ok(x.view().into()),
+            Self::Frame(frame) => return frame.matrix(),
             Self::F32(x) => Ok(x.view().into()),
             Self::Encoded((bytes, kind, big_endian)) => {
                 let element = match kind {

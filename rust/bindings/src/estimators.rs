@@ -32,6 +32,7 @@ fn export<'py>(py: Python<'py>, fit: Fit, run: &Run) -> PyResult<Bound<'py, PyDi
     out.set_item("intercept", fit.intercepts.into_pyarray(py))?;
     out.set_item("covariance", fit.covariance.map(|covariance| covariance.into_pyarray(py)))?;
     out.set_item("dispersion", fit.dispersion)?;
+    out.set_item("bases", fit.bases)?;
     out.set_item("n_iter", fit.n_iter)?;
     Ok(out)
 }

@@ -6,6 +6,7 @@ mod blocks;
 mod callbacks;
 mod estimators;
 mod fork;
+mod frames;
 mod options;
 mod partitions;
 mod problems;
@@ -30,6 +31,8 @@ mod _core {
     use crate::estimators::{Stream, fit, predict};
     #[pymodule_export]
     use crate::fork::{after_fork_in_child, after_fork_in_parent, before_fork};
+    #[pymodule_export]
+    use crate::frames::levels_in_order;
     #[pymodule_export]
     use crate::partitions::{Partial, Survey, Task, fit_partitions};
     #[pymodule_export]

@@ -24,7 +24,7 @@ mod testing;
 mod warning;
 
 pub use control::{Control, Progress};
-pub use design::{CsrIndex, Dataset, Element, Encoding, Matrix, Real};
+pub use design::{Categorical, Column, CsrIndex, Dataset, Element, Encoding, Matrix, Real};
 pub use encoding::Saved;
 pub use error::{Error, Result};
 pub use estimate::{Estimator, Fit, Minimize, Partial, Scale, Stream, Survey, Task};

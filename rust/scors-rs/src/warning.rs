@@ -33,6 +33,11 @@ pub enum Warning {
         /// The columns of `X` involved, counted from zero.
         columns: Vec<usize>,
     },
+    /// Some absorbed levels have no events, or only events, and their rows were left out.
+    InfiniteEffects {
+        /// How many levels.
+        levels: usize,
+    },
     /// The order of a stream's rows has moved its estimate away from the exact fit.
     Order,
     /// There are no more rows than parameters, so the noise cannot be estimated.
@@ -66,9 +71,9 @@ impl Warning {
                 .into(),
             Self::Collinear { columns } => format!(
                 "X is rank-deficient or too ill-conditioned: columns [{}] are constant, \
-                 duplicated or collinear, or there are fewer rows than columns, so their \
-                 coefficients are not identified and one of the best fits is returned; drop \
-                 redundant columns or add a penalty (alpha or l2)",
+                 duplicated or collinear (with each other or with absorbed effects), or there are \
+                 fewer rows than columns, so their coefficients are not identified and one of the \
+                 best fits is returned; drop redundant columns or add a penalty (alpha or l2)",
                 list(columns)
             ),
             Self::IllConditioned { columns } => format!(
@@ -83,6 +88,11 @@ impl Warning {
                  level with one row, so their robust errors cannot be estimated and are given as \
                  infinite; merge rare levels, or use the model covariance",
                 list(columns)
+            ),
+            Self::InfiniteEffects { levels } => format!(
+                "{levels} absorbed level(s) have no events, or only events, so they are separated: \
+                 their effects are infinite, and their rows were left out of the fit. The other \
+                 coefficients do not depend on them; drop those rows to silence this"
             ),
             Self::Order => "the one-pass estimate is far from the exact fit, which happens when \
                  the order of the rows is not random (sorted by label, or drifting) or an extreme \

@@ -62,6 +62,11 @@ pub(super) trait Block: Send + Sync {
 
 /// A few rows of a block, where they lie.
 pub(super) trait Window {
+    /// The rows that it takes best at a time, if not as many as a copy.
+    fn capacity(&self) -> Option<usize> {
+        None
+    }
+
     /// Moves to `runs`, and returns whether it could; otherwise they are copied.
     fn select(&mut self, runs: &[Range<usize>]) -> Result<bool>;
 

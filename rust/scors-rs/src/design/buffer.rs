@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 
-use ndarray::ArrayView2;
+use ndarray::{ArrayView1, ArrayView2, s};
 use serde::{Deserialize, Serialize};
 
+use super::categorical::Categorical;
 use super::dataset::Dataset;
+use super::levels::{Codes, Levels};
 use super::matrix::Matrix;
 use super::row::Row;
 use super::standardisation::Standardisation;
@@ -15,6 +17,7 @@ use crate::error::{Error, Result, ensure};
 /// Owned rows as `f64`, with their responses, weights and offsets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Buffer {
+    /// The numeric ones.
     columns: usize,
     outputs: usize,
     sparse: bool,
@@ -30,17 +33,39 @@ pub(crate) struct Buffer {
     weights: Vec<f64>,
     #[serde(with = "crate::encoding::packed")]
     offset: Vec<f64>,
+    /// Row after row, a level of each factor.
+    #[serde(with = "crate::encoding::packed")]
+    pub codes: Vec<u32>,
+    pub factors: Vec<Levels>,
 }
 
 impl Buffer {
     pub(crate) fn new(columns: usize, outputs: usize, sparse: bool) -> Self {
-        let (values, indices, y, weights, offset) = Default::default();
-        Self { columns, outputs, sparse, values, indices, indptr: vec![0], y, weights, offset }
+        let (values, indices, y, weights, offset, codes, factors) = Default::default();
+        Self {
+            columns,
+            outputs,
+            sparse,
+            values,
+            indices,
+            indptr: vec![0],
+            y,
+            weights,
+            offset,
+            codes,
+            factors,
+        }
+    }
+
+    /// An empty buffer for rows like those of `x`.
+    pub(crate) fn for_rows_of(x: &Matrix, outputs: usize) -> Self {
+        let numeric = x.parts().0;
+        Self { factors: x.factors(), ..Self::new(numeric.ncols(), outputs, numeric.is_sparse()) }
     }
 
     /// An empty buffer for the same kind of rows.
     pub(crate) fn like(&self) -> Self {
-        Self::new(self.columns, self.outputs, self.sparse)
+        Self { factors: self.factors.clone(), ..Self::new(self.columns, self.outputs, self.sparse) }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -76,8 +101,31 @@ impl Buffer {
         self.indices.truncate(cells);
         self.indptr.truncate(len + 1);
         self.y.truncate(len);
+        self.codes.truncate(len * self.factors.len());
         self.weights.truncate(len);
         self.offset.truncate(len * self.outputs);
+    }
+
+    /// Checks that `x` has the same numeric columns and factors, though those may have other levels.
+    pub(crate) fn check_like(&self, x: &Matrix) -> Result<()> {
+        let (numeric, factors) = x.parts();
+        numeric.check_columns(self.columns)?;
+        let absorbed = |levels: &Levels| levels.is_absorbed;
+        ensure!(
+            self.factors.iter().map(absorbed).eq(x.factors().iter().map(absorbed)),
+            "X",
+            "has {} factors, and the model has {}; give the same ones, absorbed alike",
+            factors.len(),
+            self.factors.len()
+        );
+        Ok(())
+    }
+
+    /// Takes over the levels of the factors that have at least as many as now.
+    pub(crate) fn learn_levels(&mut self, factors: &[Levels]) {
+        for (known, new) in self.factors.iter_mut().zip(factors) {
+            *known = if new.count >= known.count { *new } else { *known };
+        }
     }
 
     /// Appends these rows of `data`, which may be dense or sparse.
@@ -86,9 +134,10 @@ impl Buffer {
         data: &Dataset,
         rows: impl IntoIterator<Item = usize>,
     ) -> Result<()> {
-        let standardisation = Standardisation::identity(self.columns, false);
-        let (mut tile, mut rows) =
-            (Tile::new(&data.x, &standardisation), rows.into_iter().peekable());
+        let (map, (numeric, factors)) =
+            (Standardisation::identity(self.columns, false), data.x.parts());
+        let (mut tile, mut rows) = (Tile::new(numeric, &map), rows.into_iter().peekable());
+        self.learn_levels(&data.x.factors());
         let mut runs: Vec<std::ops::Range<usize>> = Vec::new();
         while rows.peek().is_some() {
             runs.clear();
@@ -98,9 +147,19 @@ impl Buffer {
                     _ => runs.push(i..i + 1),
                 }
             }
-            let whole = data.x.row_major().filter(|_| !self.sparse);
+            let whole = numeric.row_major().filter(|_| !self.sparse);
             if whole.is_none() {
-                tile.load(&data.x, &standardisation, &runs)?;
+                tile.load(numeric, &map, &runs)?;
+            }
+            let (start, count) =
+                (self.codes.len(), runs.iter().map(|run| run.len()).sum::<usize>());
+            self.codes.resize(start + count * factors.len(), 0);
+            for (f, codes) in factors.iter().enumerate() {
+                codes.read(
+                    &runs,
+                    0..codes.levels.count,
+                    self.codes[start..].iter_mut().skip(f).step_by(factors.len()),
+                )?;
             }
             for (at, i) in runs.iter().cloned().flatten().enumerate() {
                 let columns = self.columns;
@@ -146,12 +205,20 @@ impl Buffer {
     /// The rows as a dataset, which may be empty.
     pub(crate) fn view(&self) -> Result<Dataset<'_>> {
         let n = self.len();
-        let x = if self.sparse {
+        let mut x = if self.sparse {
             Matrix::csr(self.columns, &self.indptr, &self.indices, &self.values)?
         } else {
             let view = ArrayView2::from_shape((n, self.columns), &self.values);
             view.map_err(|error| Error::State(error.to_string()))?.into()
         };
+        for (f, &levels) in self.factors.iter().enumerate() {
+            // As signed numbers, the codes of rows without a level are negative.
+            let codes = ArrayView1::from(bytemuck::cast_slice::<_, i32>(&self.codes));
+            x = x.with_factor(Categorical(Codes::new(
+                codes.slice_move(s![f.min(codes.len())..;self.factors.len()]),
+                levels,
+            )))?;
+        }
         let (weights, offset) = (Some(Cow::from(&self.weights)), Some(Cow::from(&self.offset)));
         Ok(Dataset { x, y: Cow::from(&self.y), weights, offset })
     }
@@ -180,7 +247,15 @@ impl Buffer {
             && (weights.len() == n && weights.iter().all(|&w| w >= 0.0))
             && n.checked_mul(outputs) == Some(offset.len())
             && indices.iter().all(|&j| (j as usize) < columns);
-        let buffer = Self { columns, outputs, sparse, values, indices, indptr, y, weights, offset };
+        let buffer = Self {
+            values,
+            indices,
+            indptr,
+            y,
+            weights,
+            offset,
+            ..Self::new(columns, outputs, sparse)
+        };
         (is_valid && buffer.view().is_ok()).then_some(buffer)
     }
 }

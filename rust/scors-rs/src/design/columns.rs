@@ -13,7 +13,7 @@ use crate::memory::ensure_room;
 use crate::parallel;
 
 /// Values that one task reads, and its least rows.
-const TASK: (usize, usize) = (1 << 16, 64);
+const TASK: (usize, usize) = (1 << 16, 256);
 
 /// The rows and values of a sparse column, or all the values of a dense one and no rows.
 #[derive(Clone, Default)]
@@ -33,7 +33,7 @@ impl Columns {
         if rows.len() == values.len() { Row::Sparse(rows, values) } else { Row::Dense(values) }
     }
 
-    /// Makes sure that the `wanted` columns are held, with at most one pass over `x`.
+    /// Makes sure that the `wanted` columns, which rise, are held, with at most one pass over `x`.
     pub(crate) fn fetch(
         &mut self,
         x: &Matrix,
@@ -56,10 +56,12 @@ impl Columns {
         let mut place = vec![u32::MAX; if x.is_sparse() { map.width() } else { 0 }];
         (0..).zip(wanted).filter(|_| x.is_sparse()).for_each(|(at, &j)| place[j] = at);
 
+        // Factors are read in place, beside dense columns, only where `map` places them.
+        let is_dense = !x.is_sparse() || !map.factors.is_empty() && !x.parts().0.is_sparse();
+        let dense = wanted.partition_point(|&j| is_dense && j < map.numeric_width());
         let task_rows = (TASK.0 / (x.row_length() + 1)).max(TASK.1);
         let read = |task: usize, _: &Control| {
-            let (dense, mut tile) =
-                (if x.is_sparse() { 0 } else { wanted.len() }, Tile::in_place(x, map));
+            let mut tile = Tile::in_place(x, map);
             let dense = (0..dense).map(|_| Vec::with_capacity(task_rows.min(n))).collect();
             let mut part = Extract { wanted, place: &place, dense, entries: Vec::new() };
             for run in tile.runs(task * task_rows..n.min((task + 1) * task_rows)) {

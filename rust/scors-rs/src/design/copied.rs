@@ -16,10 +16,9 @@ pub(super) struct Copied {
 }
 
 impl Copied {
-    pub(super) fn new(map: &Standardisation, is_sparse: bool) -> Self {
-        let (width, intercept, (indices, values, spans)) =
-            (map.width(), map.intercept, Default::default());
-        let stride = width.next_multiple_of(LANES);
+    pub(super) fn new(map: &Standardisation, width: usize, is_sparse: bool) -> Self {
+        let (intercept, (indices, values, spans)) = (map.intercept, Default::default());
+        let stride = width.max(1).next_multiple_of(LANES);
         let dense = DenseRows { cells: Aligned::default(), len: 0, pitch: stride, stride };
         let sparse = SparseRows { indices, values, spans, skipped: map.first(), origin: 0 };
         Self { dense, sparse, is_sparse, width, intercept, prefetches: true }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use ndarray::{Array2, ArrayView2};
 
 use super::block::{Block, Real, Window};
+use super::by_columns::{ColumnWindow, copy_rows};
 use super::copied::Copied;
 use super::matrix::Matrix;
 use super::products::{DenseRows, Products};
@@ -41,10 +42,8 @@ impl<T: Real> Block for ArrayView2<'_, T> {
             dispatch!(|_simd| for run in runs {
                 load_contiguous(cells(run), d, map, copied);
             });
-        } else if let Some(all) = self.t().to_slice() {
-            dispatch!(|_simd| for run in runs {
-                load_columns(all, self.nrows(), run.clone(), map, copied);
-            });
+        } else if self.t().is_standard_layout() {
+            return copy_rows(self, runs, map, copied);
         } else {
             for i in runs.iter().cloned().flatten() {
                 load_row(self.row(i).iter().map(|&x| x.into()), map, copied);
@@ -54,9 +53,14 @@ impl<T: Real> Block for ArrayView2<'_, T> {
     }
 
     fn window<'a>(&'a self, map: &'a Standardisation) -> Option<Box<dyn Window + 'a>> {
-        let (all, stride) =
-            (self.row_major().filter(|_| map.is_identity())?, map.width().next_multiple_of(LANES));
-        let rows = DenseRows { cells: all, len: 0, pitch: map.columns, stride };
+        if !self.is_standard_layout() && self.t().is_standard_layout() {
+            return Some(Box::new(ColumnWindow::new(self, map)));
+        }
+        let (all, stride) = (
+            self.row_major().filter(|_| map.is_identity())?,
+            map.numeric_width().next_multiple_of(LANES),
+        );
+        let rows = DenseRows { cells: all, len: 0, pitch: self.ncols(), stride };
         Some(Box::new(RowWindow { all, first: map.first(), rows }))
     }
 
@@ -105,39 +109,7 @@ fn load_contiguous<T: Real>(cells: &[T], d: usize, map: &Standardisation, copied
         }
     } else {
         for (row, out) in cells.chunks_exact(d).zip(out) {
-            standardise(row, &map.centre, &map.factor, &mut out[first..]);
-        }
-    }
-}
-
-/// Reads from column-major storage of `n` rows, four columns at a time.
-#[inline(always)]
-fn load_columns<T: Real>(
-    all: &[T],
-    n: usize,
-    run: Range<usize>,
-    map: &Standardisation,
-    copied: &mut Copied,
-) {
-    // Each column is a short stretch in a page of its own, which the processor cannot foresee.
-    const COLUMNS_AHEAD: usize = 8;
-    let (stride, d) = (copied.dense.stride, map.columns);
-    let out = copied.append_dense(run.len());
-    let column = |j: usize| &all[j * n..][run.clone()];
-    (0..d.min(COLUMNS_AHEAD)).for_each(|j| prefetch(column(j)));
-    for j in (0..d - d % 4).step_by(4) {
-        (j + COLUMNS_AHEAD..d.min(j + COLUMNS_AHEAD + 4)).for_each(|j| prefetch(column(j)));
-        let [a, b, c, e] = [column(j), column(j + 1), column(j + 2), column(j + 3)];
-        let maps = [map.column(j), map.column(j + 1), map.column(j + 2), map.column(j + 3)];
-        for (i, row) in out.chunks_exact_mut(stride).enumerate().take(a.len()) {
-            let (values, cells) = ([a[i], b[i], c[i], e[i]], &mut row[map.first() + j..][..4]);
-            (0..4).for_each(|k| cells[k] = (values[k].into() - maps[k].0) * maps[k].1);
-        }
-    }
-    for j in d - d % 4..d {
-        let (centre, factor) = map.column(j);
-        for (row, &x) in out.chunks_exact_mut(stride).zip(column(j)) {
-            row[map.first() + j] = (x.into() - centre) * factor;
+            standardise(row, &map.centre, &map.scale, &mut out[first..]);
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Sums of weighted outer products of rows: Hessians, and the covariance of the gradient.
 
+use super::levels::NO_LEVEL;
 use super::standardisation::Standardisation;
 use crate::kernels::dense::{self, Panel};
+use crate::kernels::vector::axpy;
 use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse};
 use crate::linalg::Symmetric;
 
@@ -17,23 +19,47 @@ pub(crate) struct Pick {
     pub weight: f64,
 }
 
+/// Dense rows that can be written out one after another.
+pub(super) trait ScaledRows {
+    /// Writes `roots[i] * row(i)` over the padded rows of `out`, from row `from` on.
+    fn scale_rows(&self, from: usize, roots: &[f64], out: &mut [f64]);
+}
+
 /// Σ weight · row rowᵀ. Dense rows wait, scaled by √|weight|, for one rank-k update.
 #[derive(Clone, Default)]
 struct Gram {
-    sum: Aligned,
+    /// The upper triangle of the numeric columns' square.
+    numeric: Aligned,
     /// Rows of positive and of negative weight, and how many values each holds.
     waiting: [(Aligned, usize); 2],
+    /// For each level: its sums with the padded numeric columns, with each level before it that is
+    /// not eliminated, and last with itself.
+    levels: Aligned,
+}
+
+/// Where the sums lie in a [`Gram`].
+#[derive(Clone, Copy)]
+struct Layout {
+    /// The coordinates in all, those that are not eliminated, and those that are not levels.
+    width: usize,
+    head: usize,
+    numeric: usize,
+    /// The lengths of a padded numeric row, and of a level's sums.
+    stride: usize,
+    pitch: usize,
+    factors: usize,
+    /// Whether rows have a leading one, which a dense row's first slot stands for.
+    intercept: bool,
 }
 
 /// The sum of `M ⊗ row rowᵀ` over rows, where `M` is a number, or for softmax a symmetric matrix
 /// whose rows add up to zero. Such a matrix is Σ m (eₖ − eₗ)(eₖ − eₗ)ᵀ over pairs of classes, so
 /// there is one Gram matrix for each pair, and a row costs only the pairs that it is added to.
+///
+/// It leaves out the cross-tables between two eliminated factors.
 pub(crate) struct GramSum {
-    width: usize,
-    stride: usize,
+    layout: Layout,
     outputs: usize,
-    /// Whether rows have a leading one, which a dense row's first slot stands for.
-    intercept: bool,
     roots: Vec<f64>,
     /// Values that may wait in one Gram matrix.
     batch: usize,
@@ -41,61 +67,29 @@ pub(crate) struct GramSum {
 }
 
 impl GramSum {
+    /// For rows of this length.
     pub(crate) fn new(width: usize, outputs: usize) -> Self {
-        let pairs = (outputs * (outputs - 1) / 2).max(1);
-        let stride = width.next_multiple_of(LANES);
-        let rows = if stride <= gram::DIRECT_LIMIT { WAITING.0 / stride } else { WAITING.1 };
-        let rows = rows.min(WAITING.2 / (pairs * stride)).max(LANES);
-        let grams = vec![Gram::default(); pairs];
-        Self {
-            width,
-            stride,
-            outputs,
-            intercept: false,
-            roots: Vec::new(),
-            batch: rows * stride,
-            grams,
-        }
+        Self::of_tiles(&Standardisation::identity(width, false), outputs)
     }
 
     /// For the padded rows of tiles in these coordinates.
-    pub(crate) fn of_tiles(standardisation: &Standardisation, outputs: usize) -> Self {
-        Self { intercept: standardisation.intercept, ..Self::new(standardisation.width(), outputs) }
-    }
-
-    /// Adds dense rows to a sum with one output. `scale(from, roots, out)` writes the rows from
-    /// `from` on, each times its root, over `out`. No weight is negative.
-    pub(super) fn add_scaled_rows(
-        &mut self,
-        weights: &[f64],
-        scale: impl Fn(usize, &[f64], &mut [f64]),
-    ) {
-        let (gram, stride, n) = (&mut self.grams[0], self.stride, weights.len());
-        self.roots.resize(n, 0.0);
-        dispatch!(|_simd| self
-            .roots
-            .iter_mut()
-            .zip(weights)
-            .for_each(|(root, w)| *root = w.sqrt()));
-        gram.sum.grow(stride * stride);
-        let mut done = 0;
-        while done < n {
-            let (rows, filled) = &mut gram.waiting[0];
-            let count = (n - done).min((self.batch - *filled) / stride);
-            rows.grow(*filled + count * stride);
-            let out = &mut rows[*filled..][..count * stride];
-            scale(done, &self.roots, out);
-            if self.intercept {
-                out.iter_mut()
-                    .step_by(stride)
-                    .zip(&self.roots[done..])
-                    .for_each(|(out, &root)| *out = root);
-            }
-            (done, *filled) = (done + count, *filled + count * stride);
-            if *filled == self.batch {
-                gram.flush(stride);
-            }
-        }
+    pub(crate) fn of_tiles(map: &Standardisation, outputs: usize) -> Self {
+        let (width, head, numeric) = (map.width(), map.head(), map.numeric_width());
+        let stride = numeric.max(1).next_multiple_of(LANES);
+        let pitch = stride + (head - numeric + 1).next_multiple_of(LANES);
+        let layout = Layout {
+            width,
+            head,
+            numeric,
+            stride,
+            pitch,
+            factors: map.factors.len(),
+            intercept: map.intercept,
+        };
+        let pairs = (outputs * (outputs - 1) / 2).max(1);
+        let rows = if stride <= gram::DIRECT_LIMIT { WAITING.0 / stride } else { WAITING.1 };
+        let batch = stride * rows.min(WAITING.2 / (pairs * stride)).max(LANES);
+        Self { layout, outputs, roots: Vec::new(), batch, grams: vec![Gram::default(); pairs] }
     }
 
     /// The index of the pair of classes `l < k`.
@@ -104,19 +98,83 @@ impl GramSum {
         k * (k - 1) / 2 + l
     }
 
+    /// Adds dense `rows`, each with its `levels`, to a sum with one output. No weight is negative.
+    pub(super) fn add_rows(&mut self, rows: &dyn ScaledRows, weights: &[f64], levels: &[u32]) {
+        let (layout, n, mut done) = (self.layout, weights.len(), 0);
+        let (gram, stride) = (self.grams[0].ready(layout), layout.stride);
+        self.roots.resize(n, 0.0);
+        let roots = self.roots.iter_mut().zip(weights);
+        dispatch!(|_simd| roots.for_each(|(root, w)| *root = w.sqrt()));
+        while done < n {
+            let (waiting, filled) = &mut gram.waiting[0];
+            let count = (n - done).min((self.batch - *filled) / stride);
+            waiting.grow(*filled + count * stride);
+            let (out, roots) = (&mut waiting[*filled..][..count * stride], &self.roots[done..]);
+            rows.scale_rows(done, &self.roots, out);
+            if layout.intercept {
+                out.iter_mut().step_by(stride).zip(roots).for_each(|(out, &root)| *out = root);
+            }
+            if layout.factors > 0 {
+                let levels = levels[done * layout.factors..].chunks_exact(layout.factors);
+                let sums = &mut *gram.levels;
+                dispatch!(|simd| for ((row, levels), &root) in
+                    out.chunks_exact(stride).zip(levels).zip(roots)
+                {
+                    layout.add_levels(
+                        sums,
+                        levels,
+                        root * root,
+                        #[inline(always)]
+                        |sum| axpy(simd, root, row, sum),
+                    );
+                });
+            }
+            (done, *filled) = (done + count, *filled + count * stride);
+            if *filled == self.batch {
+                gram.flush(stride);
+            }
+        }
+    }
+
+    /// Adds some of the dense `rows`, each with its `levels`.
+    pub(super) fn add_picked_rows(
+        &mut self,
+        rows: &dyn ScaledRows,
+        picks: &[Pick],
+        levels: &[u32],
+    ) {
+        let (layout, mut row) = (self.layout, Aligned::zeros(self.layout.stride));
+        let ones = vec![1.0; picks.last().map_or(0, |last| last.row + 1)];
+        dispatch!(|simd| for picks in picks.chunk_by(|a, b| a.row == b.row) {
+            rows.scale_rows(picks[0].row, &ones, &mut row);
+            row[..usize::from(layout.intercept)].fill(1.0);
+            let levels = &levels[picks[0].row * layout.factors..][..layout.factors];
+            for &Pick { pair, weight, .. } in picks.iter().filter(|pick| pick.weight != 0.0) {
+                self.add_dense(simd, pair, &row, weight);
+                let sums = &mut self.grams[pair].levels;
+                layout.add_levels(
+                    sums,
+                    levels,
+                    weight,
+                    #[inline(always)]
+                    |sum| axpy(simd, weight, &row, sum),
+                );
+            }
+        });
+    }
+
     /// Adds a padded dense row to a pair.
     #[inline(always)]
     pub(crate) fn add_dense<S: Simd>(&mut self, simd: S, pair: usize, row: &[f64], weight: f64) {
         if weight == 0.0 {
             return;
         }
-        let (gram, stride) = (&mut self.grams[pair], self.stride);
-        gram.sum.grow(stride * stride);
+        let (gram, stride) = (self.grams[pair].ready(self.layout), self.layout.stride);
         let (rows, filled) = &mut gram.waiting[usize::from(weight < 0.0)];
         rows.grow(*filled + stride);
         let (root, out) = (weight.abs().sqrt(), &mut rows[*filled..][..stride]);
         dense::scale_rows(simd, Panel::new(row, 1, stride, stride), 0, &[root], out);
-        if self.intercept {
+        if self.layout.intercept {
             out[0] = root;
         }
         *filled += stride;
@@ -138,56 +196,123 @@ impl GramSum {
         if weight == 0.0 {
             return;
         }
-        let (sum, stride) = (&mut self.grams[pair].sum, self.stride);
-        sum.grow(stride * stride);
-        if self.intercept {
+        let (layout @ Layout { stride, numeric, .. }, (mut indices, mut values)) =
+            (self.layout, row);
+        let gram = self.grams[pair].ready(layout);
+        if layout.factors > 0 {
+            let (own, levels) =
+                indices.split_at(indices.partition_point(|&j| (j as usize) < numeric));
+            (indices, values) = (own, &values[..own.len()]);
+            layout.add_levels(&mut gram.levels, levels, weight, |sum| {
+                sum[0] += weight * f64::from(layout.intercept);
+                sparse::axpy(simd, weight, indices, values, sum);
+            });
+        }
+        let sum = &mut *gram.numeric;
+        if layout.intercept {
             sum[0] += weight;
-            sparse::axpy(simd, weight, row.0, row.1, &mut sum[origin..]);
+            sparse::axpy(simd, weight, indices, values, &mut sum[origin..]);
         }
         sparse::rank_one(
             simd,
             weight,
-            row,
+            (indices, values),
             &mut sum[origin * (stride + 1)..],
             (stride - origin, stride),
         );
     }
 
     pub(crate) fn finish(mut self) -> Symmetric {
-        let Self { width, stride, outputs, .. } = self;
-        self.grams.iter_mut().for_each(|gram| gram.flush(stride));
-        let mut out = Symmetric::zeros(width * outputs);
-        let add_block = |out: &mut Symmetric, k: usize, sum: &[f64]| {
-            for (i, row) in sum.chunks_exact(stride).enumerate().take(width) {
-                let cells = out.upper_mut(k * width + i).iter_mut();
-                cells.zip(&row[i..width]).for_each(|(cell, x)| *cell += x);
-            }
-        };
+        let (layout @ Layout { width, head, .. }, outputs) = (self.layout, self.outputs);
+        self.grams.iter_mut().for_each(|gram| gram.flush(layout.stride));
         if outputs == 1 {
-            add_block(&mut out, 0, &self.grams[0].sum);
+            return self.grams[0].ready(layout).matrix(layout);
         }
+        debug_assert_eq!(head, width, "softmax eliminates no factor");
+        let mut out = Symmetric::zeros(width * outputs);
         for (k, l) in (1..outputs).flat_map(|k| (0..k).map(move |l| (k, l))) {
-            let sum = &*self.grams[Self::pair(k, l)].sum;
-            add_block(&mut out, k, sum);
-            add_block(&mut out, l, sum);
-            for i in (0..width).filter(|_| !sum.is_empty()) {
-                let cells = &mut out.upper_mut(l * width + i)[(k - l) * width - i..][..width];
-                for (j, cell) in cells.iter_mut().enumerate() {
-                    *cell = -sum[i.min(j) * stride + i.max(j)];
+            let gram = &self.grams[Self::pair(k, l)];
+            let Some(sum) = (!gram.numeric.is_empty()).then(|| gram.matrix(layout)) else {
+                continue;
+            };
+            for i in 0..width {
+                for class in [k, l] {
+                    out.upper_mut(class * width + i)
+                        .iter_mut()
+                        .zip(sum.upper(i))
+                        .for_each(|(cell, x)| *cell += x);
                 }
+                let cells = &mut out.upper_mut(l * width + i)[(k - l) * width - i..][..width];
+                cells.iter_mut().enumerate().for_each(|(j, cell)| *cell = -sum.get(i, j));
             }
         }
         out
     }
 }
 
+impl Layout {
+    /// Adds a row's `levels`, which rise. `numeric` adds its weighted numeric part to a sum.
+    #[inline(always)]
+    fn add_levels(
+        self,
+        sums: &mut [f64],
+        levels: &[u32],
+        weight: f64,
+        numeric: impl Fn(&mut [f64]),
+    ) {
+        for (at, &level) in levels.iter().enumerate().filter(|&(_, &level)| level != NO_LEVEL) {
+            let (own, others) = sums[(level as usize - self.numeric) * self.pitch..][..self.pitch]
+                .split_at_mut(self.stride);
+            numeric(own);
+            others[self.pitch - self.stride - 1] += weight;
+            let others = &mut others[..self.head - self.numeric];
+            for &other in &levels[..at] {
+                others
+                    .get_mut(other as usize - self.numeric)
+                    .into_iter()
+                    .for_each(|sum| *sum += weight);
+            }
+        }
+    }
+}
+
 impl Gram {
+    /// Allocates the sums, which a pair of classes that no row enters never needs.
+    #[inline(always)]
+    fn ready(&mut self, layout: Layout) -> &mut Self {
+        if self.numeric.is_empty() {
+            self.numeric.grow(layout.stride * layout.stride);
+            self.levels.grow((layout.width - layout.numeric) * layout.pitch);
+        }
+        self
+    }
+
     fn flush(&mut self, stride: usize) {
         for ((rows, filled), sign) in self.waiting.iter_mut().zip([1.0, -1.0]) {
-            let (rows, sum) = (&rows[..std::mem::take(filled)], &mut *self.sum);
+            let (rows, sum) = (&rows[..std::mem::take(filled)], &mut *self.numeric);
             if !rows.is_empty() {
                 dispatch!(|simd| gram::rank_k(simd, sign, rows, stride, sum));
             }
         }
+    }
+
+    fn matrix(&self, Layout { head, numeric, stride, pitch, .. }: Layout) -> Symmetric {
+        let mut out = Symmetric::zeros(head);
+        for (i, row) in self.numeric.chunks_exact(stride).enumerate().take(numeric) {
+            out.upper_mut(i)[..numeric - i].copy_from_slice(&row[i..numeric]);
+        }
+        let (kept, eliminated) = self.levels.split_at((head - numeric) * pitch);
+        for (j, sums) in (numeric..).zip(kept.chunks_exact(pitch)) {
+            let column =
+                sums[..numeric].iter().chain(&sums[stride..][..j - numeric]).chain(sums.last());
+            column.enumerate().for_each(|(i, &sum)| out.upper_mut(i)[j - i] = sum);
+        }
+        out.tail.border.reserve_exact(eliminated.len() / pitch * head);
+        for sums in eliminated.chunks_exact(pitch) {
+            out.tail.border.extend_from_slice(&sums[..numeric]);
+            out.tail.border.extend_from_slice(&sums[stride..][..head - numeric]);
+            out.tail.diagonal.push(sums[pitch - 1]);
+        }
+        out
     }
 }

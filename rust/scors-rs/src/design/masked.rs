@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::block::Block;
+use super::categorical::Categorical;
 use super::copied::Copied;
 use super::matrix::Matrix;
 use super::standardisation::Standardisation;
@@ -21,18 +22,17 @@ impl Matrix<'_> {
     /// The matrix with its `hidden` rows read as zeros. That is slower, so it is done only if one
     /// of them could do harm.
     pub(super) fn hiding(self, hidden: Vec<bool>) -> Result<Self> {
-        let (map, shape) =
-            (Standardisation::identity(self.ncols(), false), (self.nrows(), self.ncols()));
-        let mut tile = Tile::new(&self, &map);
-        let runs: Vec<_> = (0..shape.0).filter(|&i| hidden[i]).map(|i| i..i + 1).collect();
+        let (numeric, n) = (self.parts().0, self.nrows());
+        let map = Standardisation::identity(numeric.ncols(), false);
+        let mut tile = Tile::new(numeric, &map);
+        let runs: Vec<_> = (0..n).filter(|&i| hidden[i]).map(|i| i..i + 1).collect();
         for runs in runs.chunks(tile.capacity()) {
-            tile.load(&self, &map, runs)?;
+            tile.load(numeric, &map, runs)?;
             if tile.first_beyond(HARMLESS_VALUE).is_some() {
-                return Ok(Self::new(
-                    Masked { inner: self.clone(), hidden },
-                    shape,
-                    self.non_zeros,
-                ));
+                let masked = Masked { inner: numeric.clone(), hidden };
+                let masked = Self::new(masked, (n, numeric.ncols()), numeric.non_zeros);
+                let mut factors = self.parts().1.iter().cloned().map(Categorical);
+                return factors.try_fold(masked, Self::with_factor);
             }
         }
         Ok(self)

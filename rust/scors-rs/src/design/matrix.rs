@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::block::Block;
+use super::levels::{Codes, Levels};
 use crate::error::{Result, ensure};
 use crate::kernels::dense::Ahead;
 use crate::memory::ensure_room;
@@ -13,7 +14,8 @@ const MAX_COLUMNS: usize = i32::MAX as usize - 1;
 
 /// A design matrix, dense or sparse, that is never copied or changed.
 ///
-/// A dense one comes `from` a view or a reference of `f32` or `f64`, in any layout.
+/// A dense one comes `from` a view or a reference of `f32` or `f64`, in any layout. See also
+/// [`Matrix::from_columns`] and [`Matrix::with_factor`].
 #[derive(Clone)]
 pub struct Matrix<'a> {
     block: Arc<dyn Block + 'a>,
@@ -21,6 +23,8 @@ pub struct Matrix<'a> {
     columns: usize,
     /// The values stored, if the rows are sparse.
     pub(super) non_zeros: Option<usize>,
+    /// The numeric columns and the factors, if it has factors.
+    pub(super) parts: Option<Arc<(Self, Vec<Codes<'a>>)>>,
 }
 
 impl<'a> Matrix<'a> {
@@ -29,7 +33,7 @@ impl<'a> Matrix<'a> {
         (rows, columns): (usize, usize),
         non_zeros: Option<usize>,
     ) -> Self {
-        Self { block: Arc::new(block), rows, columns, non_zeros }
+        Self { block: Arc::new(block), rows, columns, non_zeros, parts: None }
     }
 
     /// The number of rows.
@@ -37,7 +41,7 @@ impl<'a> Matrix<'a> {
         self.rows
     }
 
-    /// The number of columns.
+    /// The number of columns, with one for each level of a factor.
     pub fn ncols(&self) -> usize {
         self.columns
     }
@@ -59,6 +63,15 @@ impl<'a> Matrix<'a> {
     /// Every value, if they are `f64` and stored row after row.
     pub(crate) fn row_major(&self) -> Option<&[f64]> {
         self.block.row_major()
+    }
+
+    /// The numeric columns, and the factors after them.
+    pub(crate) fn parts(&self) -> (&Self, &[Codes<'a>]) {
+        self.parts.as_deref().map_or((self, &[]), |(numeric, factors)| (numeric, factors))
+    }
+
+    pub(crate) fn factors(&self) -> Vec<Levels> {
+        self.parts().1.iter().map(|codes| codes.levels).collect()
     }
 
     pub(super) fn block(&self) -> &dyn Block {

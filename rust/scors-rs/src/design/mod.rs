@@ -5,12 +5,15 @@
 
 mod block;
 mod buffer;
+mod by_columns;
+mod categorical;
 mod columns;
 mod copied;
 mod dataset;
 mod dense;
 mod encoded;
 mod gram;
+mod levels;
 mod masked;
 mod matrix;
 mod products;
@@ -23,16 +26,19 @@ mod tile;
 
 pub use block::{CsrIndex, Real};
 pub(crate) use buffer::Buffer;
+pub use by_columns::Column;
+pub use categorical::Categorical;
 pub(crate) use columns::Columns;
 pub use dataset::Dataset;
 pub(crate) use dataset::check_total_weight;
 pub use encoded::{Element, Encoding};
 pub(crate) use gram::{GramSum, Pick};
+pub(crate) use levels::{Levels, NO_LEVEL};
 pub use matrix::Matrix;
 pub(crate) use products::Vectors;
 pub(crate) use row::Row;
 pub(crate) use spreads::{
     first_look, learn_spreads, median, sample_rows, spread_about, standardise,
 };
-pub(crate) use standardisation::Standardisation;
+pub(crate) use standardisation::{Placed, Standardisation};
 pub(crate) use tile::Tile;

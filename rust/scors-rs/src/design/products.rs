@@ -5,7 +5,7 @@
 
 use std::ops::{Deref, Range};
 
-use super::gram::{GramSum, Pick};
+use super::gram::{GramSum, Pick, ScaledRows};
 use super::row::Row;
 use crate::kernels::dense::{self, Ahead, Panel};
 use crate::kernels::{Aligned, dispatch, sparse};
@@ -23,7 +23,7 @@ impl Vectors {
     }
 
     /// Each vector with its intercept.
-    pub(super) fn each(&self) -> impl Iterator<Item = (&[f64], f64)> {
+    pub(super) fn each(&self) -> impl Iterator<Item = (&[f64], f64)> + Clone {
         self.padded.chunks_exact(self.padded.len() / self.count()).zip(self.bias.iter().copied())
     }
 }
@@ -33,7 +33,7 @@ pub(super) struct Extract<'a> {
     pub wanted: &'a [usize],
     /// For sparse rows, each column's place in `wanted`, or `u32::MAX`.
     pub place: &'a [u32],
-    /// The values of each wanted column that is dense.
+    /// The values of the first wanted columns, which are the dense ones.
     pub dense: Vec<Vec<f64>>,
     /// The place, row and value of each sparse entry.
     pub entries: Vec<(u32, u32, f64)>,
@@ -51,13 +51,14 @@ pub(super) trait Products {
     /// [`Products::accumulate`] with every value squared.
     fn accumulate_squares(&self, scales: &[f64], sum: &mut [f64]);
 
-    /// Adds the outer products of some rows.
-    fn add_picks(&self, picks: &[Pick], sum: &mut GramSum);
+    /// Adds the outer products of some rows, in order. `levels` are the columns of the factors
+    /// that stand beside dense rows, row after row.
+    fn add_picks(&self, picks: &[Pick], levels: &[u32], sum: &mut GramSum);
 
     /// Adds every row's outer product to a sum with one output. No weight is negative.
-    fn add_all(&self, weights: &[f64], sum: &mut GramSum) {
+    fn add_all(&self, weights: &[f64], levels: &[u32], sum: &mut GramSum) {
         let picks = weights.iter().enumerate().map(|(row, &weight)| Pick { row, pair: 0, weight });
-        self.add_picks(&picks.collect::<Vec<_>>(), sum);
+        self.add_picks(&picks.collect::<Vec<_>>(), levels, sum);
     }
 
     /// Appends these rows' part of some columns. The first of them is row `first` of `X`.
@@ -98,24 +99,24 @@ impl<Cells: Deref<Target = [f64]>> Products for DenseRows<Cells> {
         dispatch!(|simd| dense::accumulate_squares(simd, self.panel(), scales, sum));
     }
 
-    fn add_picks(&self, picks: &[Pick], sum: &mut GramSum) {
-        let panel = self.panel();
-        dispatch!(|simd| for pick in picks {
-            sum.add_dense(simd, pick.pair, panel.row(pick.row), pick.weight);
-        });
+    fn add_picks(&self, picks: &[Pick], levels: &[u32], sum: &mut GramSum) {
+        sum.add_picked_rows(self, picks, levels);
     }
 
-    fn add_all(&self, weights: &[f64], sum: &mut GramSum) {
-        let panel = self.panel();
-        sum.add_scaled_rows(weights, |from, roots, out| {
-            dispatch!(|simd| dense::scale_rows(simd, panel, from, roots, out))
-        });
+    fn add_all(&self, weights: &[f64], levels: &[u32], sum: &mut GramSum) {
+        sum.add_rows(self, weights, levels);
     }
 
     fn extract(&self, _: usize, out: &mut Extract) {
         for (column, &j) in out.dense.iter_mut().zip(out.wanted) {
             column.extend(self.cells[j..].iter().step_by(self.pitch).take(self.len));
         }
+    }
+}
+
+impl<Cells: Deref<Target = [f64]>> ScaledRows for DenseRows<Cells> {
+    fn scale_rows(&self, from: usize, roots: &[f64], out: &mut [f64]) {
+        dispatch!(|simd| dense::scale_rows(simd, self.panel(), from, roots, out));
     }
 }
 
@@ -168,7 +169,7 @@ impl<I: Deref<Target = [u32]>, V: Deref<Target = [f64]>> Products for SparseRows
         });
     }
 
-    fn add_picks(&self, picks: &[Pick], sum: &mut GramSum) {
+    fn add_picks(&self, picks: &[Pick], _: &[u32], sum: &mut GramSum) {
         dispatch!(|simd| for pick in picks {
             sum.add_sparse(simd, pick.pair, self.entries(pick.row), self.origin, pick.weight);
         });

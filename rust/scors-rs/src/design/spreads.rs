@@ -1,6 +1,7 @@
 //! Centres and spreads of the columns, from the medians of a few rows.
 
 use super::dataset::Dataset;
+use super::matrix::Matrix;
 use super::row::Row;
 use super::standardisation::Standardisation;
 use super::tile::Tile;
@@ -59,17 +60,17 @@ pub(crate) fn sample_rows(data: &Dataset, count: usize) -> Vec<usize> {
 
 /// Calls `visit` with each column's stored values in these rows; it skips a column without any.
 fn for_each_column(
-    data: &Dataset,
-    standardisation: &Standardisation,
+    x: &Matrix,
+    map: &Standardisation,
     rows: &[usize],
     wanted: impl Fn(usize) -> bool,
     mut visit: impl FnMut(usize, &mut Vec<f64>),
 ) -> Result<()> {
-    let mut tile = Tile::new(&data.x, standardisation);
-    tile.load(&data.x, standardisation, &rows.iter().map(|&i| i..i + 1).collect::<Vec<_>>())?;
+    let mut tile = Tile::new(x, map);
+    tile.load(x, map, &rows.iter().map(|&i| i..i + 1).collect::<Vec<_>>())?;
     let (rows, mut column): (Vec<Row>, _) =
         ((0..tile.len()).map(|i| tile.row(i)).collect(), Vec::new());
-    if data.x.is_sparse() {
+    if x.is_sparse() {
         let mut entries: Vec<_> =
             rows.iter().flat_map(|row| row.entries()).filter(|e| wanted(e.0)).collect();
         entries.sort_unstable_by_key(|&(j, _)| j);
@@ -79,7 +80,7 @@ fn for_each_column(
             visit(group[0].0, &mut column);
         }
     } else {
-        for j in (0..standardisation.width()).filter(|&j| wanted(j)) {
+        for j in (0..map.width()).filter(|&j| wanted(j)) {
             column.clear();
             column.extend(rows.iter().map(|row| row.values()[j]));
             visit(j, &mut column);
@@ -100,12 +101,14 @@ pub(crate) fn first_look(data: &Dataset) -> Vec<usize> {
 pub(crate) fn standardise(
     data: &Dataset,
     rows: &[usize],
-    (intercept, eagerly): (bool, bool),
+    (raw, eagerly): (&Standardisation, bool),
     max_exponent: f64,
 ) -> Result<(Standardisation, Vec<f64>)> {
-    let columns = data.x.ncols();
-    let mut map = Standardisation::identity(columns, intercept);
-    let mut spread = vec![0.0; map.width()];
+    let (mut map, intercept) = (raw.clone(), raw.intercept);
+    let numeric = if raw.factors.is_empty() { &data.x } else { data.x.parts().0 };
+    // A level's only value is one.
+    let (columns, mut spread) = (numeric.ncols(), vec![1.0; map.width()]);
+    spread[map.first()..map.numeric_width()].fill(0.0);
     let (mut changes, mut needed) = (Vec::new(), data.len() < FEW_ROWS);
     let measure = |j: usize, values: &mut Vec<f64>| {
         let mut centre = 0.0;
@@ -116,28 +119,27 @@ pub(crate) fn standardise(
         let size = spread_about(centre, values);
         let far = centre.abs() > FAR * if size > 0.0 { size } else { 1.0 };
         // Centring fills a sparse column in, so there it must be worth it.
-        if data.x.is_sparse() && !far {
+        if numeric.is_sparse() && !far {
             centre = 0.0;
         }
-        let factor = match size == 0.0 || SAFE_SPREADS.contains(&size) {
+        let scale = match size == 0.0 || SAFE_SPREADS.contains(&size) {
             true => 1.0,
             false => (-size.log2().round()).clamp(-max_exponent, max_exponent).exp2(),
         };
-        spread[j + usize::from(intercept)] = size * factor;
-        needed |= far || factor != 1.0 || (eagerly && centre.abs() > size);
-        if centre != 0.0 || factor != 1.0 {
-            changes.push((j, centre, factor));
+        spread[j + usize::from(intercept)] = size * scale;
+        needed |= far || scale != 1.0 || (eagerly && centre.abs() > size);
+        if centre != 0.0 || scale != 1.0 {
+            changes.push((j, centre, scale));
         }
     };
-    for_each_column(data, &Standardisation::identity(columns, false), rows, |_| true, measure)?;
+    for_each_column(numeric, &Standardisation::identity(columns, false), rows, |_| true, measure)?;
     if needed && !changes.is_empty() {
-        (map.centre, map.factor) = (vec![0.0; columns], vec![1.0; columns]);
-        for (j, centre, factor) in changes {
-            (map.centre[j], map.factor[j]) = (centre, factor);
+        (map.centre, map.scale) = (vec![0.0; columns], vec![1.0; columns]);
+        for (j, centre, scale) in changes {
+            (map.centre[j], map.scale[j]) = (centre, scale);
             map.centred.extend((centre != 0.0).then_some(j as u32));
         }
     }
-    spread[..map.first()].fill(1.0);
     Ok((map, spread))
 }
 
@@ -152,5 +154,5 @@ pub(crate) fn learn_spreads(
     }
     let (rows, known): (Vec<usize>, _) = ((0..data.len()).collect(), spread.to_vec());
     let learn = |j: usize, values: &mut Vec<f64>| spread[j] = spread_about(0.0, values);
-    for_each_column(data, map, &rows, |j| known[j] == 0.0, learn)
+    for_each_column(&data.x, map, &rows, |j| known[j] == 0.0, learn)
 }

@@ -27,7 +27,17 @@ pub(crate) struct Tile<'a> {
 impl<'a> Tile<'a> {
     /// A tile that copies its rows, so that they can be read one by one.
     pub(crate) fn new(matrix: &Matrix, map: &Standardisation) -> Self {
-        let copied = Copied::new(map, matrix.is_sparse());
+        Self::of_width(matrix, map, map.width())
+    }
+
+    /// A tile of the numeric columns alone, which may be `in_place`.
+    pub(super) fn numeric(matrix: &'a Matrix, map: &'a Standardisation, in_place: bool) -> Self {
+        let window = in_place.then(|| matrix.block().window(map)).flatten();
+        Self { window, ..Self::of_width(matrix, map, map.first() + matrix.ncols()) }
+    }
+
+    fn of_width(matrix: &Matrix, map: &Standardisation, width: usize) -> Self {
+        let copied = Copied::new(map, width, matrix.is_sparse());
         // As many rows as stay in the first-level cache, if there are enough of them to be worth it.
         let capacity = match copied.dense.stride {
             _ if matrix.is_sparse() => 128,
@@ -42,7 +52,12 @@ impl<'a> Tile<'a> {
 
     /// A tile that avoids the copy where it can, and on which [`Tile::row`] must not be called.
     pub(crate) fn in_place(matrix: &'a Matrix, map: &'a Standardisation) -> Self {
-        Self { window: matrix.block().window(map), ..Self::new(matrix, map) }
+        let (tile, window) = (Self::new(matrix, map), matrix.block().window(map));
+        Self {
+            capacity: window.as_ref().and_then(|w| w.capacity()).unwrap_or(tile.capacity),
+            window,
+            ..tile
+        }
     }
 
     /// For a user that fetches its rows from memory itself, ahead of loading them.
@@ -165,12 +180,12 @@ impl<'a> Tile<'a> {
     /// Adds the outer products of some rows.
     pub(crate) fn add_picks(&self, picks: &[Pick], sum: &mut GramSum) {
         if !picks.is_empty() {
-            self.products().add_picks(picks, sum);
+            self.products().add_picks(picks, &[], sum);
         }
     }
 
     /// Adds every row's outer product to a sum with one output. No weight may be negative.
     pub(crate) fn add_all(&self, weights: &[f64], sum: &mut GramSum) {
-        self.products().add_all(weights, sum);
+        self.products().add_all(weights, &[], sum);
     }
 }

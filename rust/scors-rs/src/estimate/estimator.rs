@@ -3,14 +3,15 @@
 use ndarray::ArrayView1;
 use serde::{Deserialize, Serialize};
 
+use super::effects::InfiniteEffects;
 use super::exact::{self, MAX_EXPONENT};
 use super::{Fit, Stream};
 use crate::control::{Control, setters};
-use crate::design::{Dataset, Standardisation, median, sample_rows};
+use crate::design::{Dataset, Levels, Matrix, Standardisation, median, sample_rows};
 use crate::error::{Error, Result, ensure, non_negative};
 use crate::inference::{Covariance, Moments, curvature_window};
 use crate::model::{Evaluated, Family, Glm, LinearModel, Penalty, Query, Setup, parameters};
-use crate::newton::{InMemory, Limits, Optimum, Source};
+use crate::newton::{AllRows, Limits, MAX_HESSIAN_DIM, Optimum, Source};
 use crate::warning::Warning;
 
 /// Rows whose median residual sets the window for a kink's curvature, to about 4%.
@@ -28,6 +29,13 @@ pub struct Estimator {
     pub(super) tol: Option<f64>,
     pub(super) max_iter: Option<u64>,
     pub(super) seed: u64,
+}
+
+/// Whether all the rows are at hand.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Route {
+    Memory,
+    Partitions,
 }
 
 impl Estimator {
@@ -65,13 +73,15 @@ impl Estimator {
         x0: Option<ArrayView1<f64>>,
         control: &Control,
     ) -> Result<(Fit, Stream)> {
-        let (settings, model) = self.checked(data.x.ncols(), control)?;
+        let (settings, model) = self.checked(&data.x, Route::Memory, control)?;
         let glm = Glm::trusting(data.clone(), settings.family)?.fit_intercept(self.fit_intercept);
         let x0 = x0.map(|x0| parameters(&glm, "x0", x0)).transpose()?;
-        let setup = Setup::new(&model, data, MAX_EXPONENT)?;
-        let optimum = exact::optimum(&setup, data, self.penalty, x0, self.limits(), control)?;
-        let (fit, moments) =
-            settings.conclude(&setup, &optimum, &InMemory::all(data), data, control)?;
+        let (infinite, data) = &InfiniteEffects::remove_from(model.family, data)?;
+        let (setup, source) = (Setup::new(&model, data, MAX_EXPONENT)?, AllRows::new(data));
+        let optimum =
+            exact::optimum(&setup, (data, &source), self.penalty, x0, self.limits(), control)?;
+        let (mut fit, moments) = settings.conclude(&setup, &optimum, &source, data, control)?;
+        infinite.report(&model.standardisation, &mut fit);
         Ok((fit, Stream::after_fit(settings, setup, optimum, moments, &data.x, data.len() as u64)))
     }
 
@@ -101,11 +111,34 @@ impl Estimator {
         Ok(Self { family: self.family.checked()?, ..self.clone() })
     }
 
-    /// These settings in normal form, and their design for raw rows of `columns` values.
-    pub(super) fn checked(&self, columns: usize, control: &Control) -> Result<(Self, LinearModel)> {
-        let settings = self.in_normal_form()?;
-        ensure!(columns > 0, "X", "has no columns; it needs at least one");
-        let model = LinearModel::raw(settings.family, columns, self.fit_intercept)?;
+    /// These settings in normal form, and their model of raw rows like those of `x`.
+    pub(super) fn checked(
+        &self,
+        x: &Matrix,
+        route: Route,
+        control: &Control,
+    ) -> Result<(Self, LinearModel)> {
+        let (settings, factors) = (self.in_normal_form()?, x.factors());
+        ensure!(x.ncols() > 0, "X", "has no columns; it needs at least one");
+        let absorbed = factors.iter().filter(|levels| levels.is_absorbed).count();
+        if absorbed > 0 && settings.family.outputs() > 1 {
+            return Err(Error::unsupported(
+                "absorb",
+                "more than two classes",
+                "list the factor as categorical",
+            ));
+        }
+        if absorbed > 1 && route == Route::Partitions {
+            let other =
+                "absorb the largest and list the others as categorical, or use fit in memory";
+            return Err(Error::unsupported("absorbing several factors", "batches or Dask", other));
+        }
+        let mut model = LinearModel::raw(settings.family, x.ncols(), self.fit_intercept)?;
+        model.standardisation.columns = x.parts().0.ncols();
+        settings.place_factors(&mut model, &factors, route);
+        if model.standardisation.tail > 0 && model.head() <= MAX_HESSIAN_DIM {
+            model.ensure_room_for_matrices(control)?;
+        }
         if self.covariance.is_some() {
             if self.penalty.l1 > 0.0 {
                 return Err(Error::unsupported(
@@ -114,9 +147,24 @@ impl Estimator {
                     "set l1_ratio (or l1) to 0, or leave the covariance out",
                 ));
             }
-            model.ensure_room_for_matrices(control)?;
+            model.for_covariance().ensure_room_for_matrices(control)?;
         }
         Ok((settings, model))
+    }
+
+    /// Gives `model` these factors, and eliminates those that the method can.
+    pub(super) fn place_factors(&self, model: &mut LinearModel, factors: &[Levels], route: Route) {
+        // Only rows in memory have cross-tables, and a lasso's coefficients cannot be eliminated.
+        let most = if route == Route::Memory { factors.len() } else { 1 };
+        let absorbs = factors.iter().any(|levels| levels.is_absorbed);
+        let may_go = |levels: &Levels| {
+            levels.is_absorbed || self.penalty.l1 == 0.0 && (route == Route::Memory || !absorbs)
+        };
+        model.standardisation = model.standardisation.with_factors(
+            factors,
+            if self.family.outputs() == 1 { most } else { 0 },
+            may_go,
+        );
     }
 
     /// The fit at an optimum of `source`, with one more pass if a covariance is wanted. `sample`
@@ -129,7 +177,7 @@ impl Estimator {
         sample: &Dataset,
         control: &Control,
     ) -> Result<(Fit, Option<Moments>)> {
-        let (model, theta) = (&setup.model, &optimum.theta);
+        let (model, theta) = (&setup.model.for_covariance(), &optimum.theta);
         let measure = |kind: Covariance| {
             let mut query = Query { by_qr: optimum.needs_qr, ..kind.query(model.family, theta) };
             if model.family.facts().kink.is_some() {
@@ -142,7 +190,7 @@ impl Estimator {
             source.pass(model, &query, control).map(Moments)
         };
         let moments = self.covariance.map(measure).transpose()?;
-        Ok((self.report(setup, optimum, moments.as_ref())?, moments))
+        Ok((self.report(setup, optimum, moments.as_ref(), control)?, moments))
     }
 
     pub(super) fn report(
@@ -150,12 +198,19 @@ impl Estimator {
         setup: &Setup,
         optimum: &Optimum,
         moments: Option<&Moments>,
+        control: &Control,
     ) -> Result<Fit> {
-        let mut fit = Fit::new(&setup.model, &optimum.solution);
+        let fixed = setup.fixed(self.penalty);
+        let mut fit = Fit::new(&setup.model, &optimum.solution).with_bases(&setup.model, &fixed);
         let Some(moments) = moments else { return Ok(fit) };
         let ridge = setup.regulariser(self.penalty, moments.0.totals.weight).l2;
-        let mut errors =
-            moments.errors(&setup.model, &optimum.theta, &ridge, &optimum.separated)?;
+        let mut errors = moments.errors(
+            &setup.model,
+            &optimum.theta,
+            (&ridge, &fixed),
+            &optimum.separated,
+            control,
+        )?;
         let is_collinear = |w: &Warning| matches!(w, Warning::Collinear { .. });
         if fit.warnings.iter().any(|w| is_collinear(w) || *w == Warning::Separated) {
             errors.warnings.retain(|w| !is_collinear(w));

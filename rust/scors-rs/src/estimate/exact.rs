@@ -5,7 +5,7 @@ use crate::design::Dataset;
 use crate::error::{Result, non_negative};
 use crate::model::{Penalty, Setup};
 use crate::newton::{
-    Goal, InMemory, Limits, Needs, Newton, Objective, Optimum, Start, choose_step,
+    AllRows, Goal, Limits, Needs, Newton, Objective, Optimum, Start, choose_step,
     pays_for_warm_start, warm_start,
 };
 
@@ -15,7 +15,7 @@ pub(super) const MAX_EXPONENT: f64 = 480.0;
 /// Newton's method on every row, from the raw parameters `x0` or else from a warm start.
 pub(super) fn optimum(
     setup: &Setup,
-    data: &Dataset,
+    (data, source): (&Dataset, &AllRows),
     penalty: Penalty,
     x0: Option<Vec<f64>>,
     limits: Limits,
@@ -27,7 +27,11 @@ pub(super) fn optimum(
     let goal = Goal::exact(limits.tol, model.dim(), data.len() as f64);
     let mut start = Start::cold(setup, limits.seed);
     if let Some(mut theta) = x0 {
-        model.standardisation.to_working(&mut theta);
+        model.standardisation.to_standardised(&mut theta);
+        setup
+            .fixed(penalty)
+            .into_iter()
+            .for_each(|j| theta[j..].iter_mut().step_by(model.width()).for_each(|x| *x = 0.0));
         model.centre_classes(&mut theta, if regulariser.has_lasso() { 0 } else { model.width() });
         start.theta = theta;
     } else if step.needs() == Needs::Hessian && pays_for_warm_start(setup, data) {
@@ -36,7 +40,6 @@ pub(super) fn optimum(
         })?;
         start.hessian = start.hessian.filter(|_| goal != Goal::Rounding);
     }
-    let objective =
-        Objective { setup, source: &InMemory::all(data), past: None, penalty: regulariser };
+    let objective = Objective { setup, source, past: None, penalty: regulariser };
     Newton::new(objective, step, start, goal, control)?.finish(limits, control)
 }

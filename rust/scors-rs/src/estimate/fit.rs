@@ -11,6 +11,9 @@ use crate::optim::Solution;
 use crate::parallel;
 use crate::warning::Warning;
 
+/// What an infinite effect adds to a linear predictor: enough to make any mean 0 or 1.
+const INFINITE_EFFECT: f64 = 1e4;
+
 /// What a prediction is given as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -35,10 +38,12 @@ pub struct Fit {
     /// An intercept for each of those rows; zero if none was fitted.
     pub intercepts: Array1<f64>,
     /// The covariance of the parameters, in the order of a [`Glm`](crate::Glm)'s, if it was asked
-    /// for. One that is not identified has infinite variance, and no covariance with the others.
+    /// for. Absorbed effects are left out, and with them the intercept. One that is not identified has infinite variance, and no covariance with the others.
     pub covariance: Option<Array2<f64>>,
     /// With a covariance: Pearson's estimate for the gaussian, gamma and Tweedie families, else 1.
     pub dispersion: Option<f64>,
+    /// The columns that are the base of a factor, whose coefficients are held at zero.
+    pub bases: Vec<usize>,
     /// Newton iterations made.
     pub n_iter: u64,
     /// Reasons to doubt the fit, each with its remedy.
@@ -62,9 +67,17 @@ impl Fit {
             intercepts: Array1::from_shape_fn(outputs, intercept),
             covariance: None,
             dispersion: None,
+            bases: Vec::new(),
             n_iter: 1,
             warnings: Vec::new(),
         }
+    }
+
+    /// With exact zeros for these standardised coordinates.
+    pub(super) fn with_bases(mut self, model: &LinearModel, fixed: &[usize]) -> Self {
+        self.bases = model.standardisation.columns_of(fixed).unwrap_or_default();
+        self.bases.iter().for_each(|&j| self.coefficients.column_mut(j).fill(0.0));
+        self
     }
 
     /// The square roots of the covariance's diagonal.
@@ -131,13 +144,21 @@ impl Fit {
         let width = outputs + usize::from(both_classes);
         ensure_room("the predictions", n as f64 * width as f64, "predict fewer rows at a time")?;
 
-        let standardisation = Standardisation::identity(columns, false);
-        let slopes =
-            Tile::new(x, &standardisation).vectors(&slopes.iter().copied().collect::<Vec<_>>());
+        let standardisation = Standardisation::identity(x.parts().0.ncols(), false).with_factors(
+            &x.factors(),
+            0,
+            |_| false,
+        );
+        let is_effect = |j: usize| j % columns >= standardisation.numeric();
+        let finite = |(j, &x): (usize, &f64)| {
+            if x.is_infinite() && is_effect(j) { INFINITE_EFFECT.copysign(x) } else { x }
+        };
+        let slopes = Tile::new(x, &standardisation)
+            .vectors(&slopes.iter().enumerate().map(finite).collect::<Vec<_>>());
         let task_rows = ((1 << 18) / ((x.row_length() + 8) * outputs)).max(1);
         let work = |task: usize, _: &Control| {
             let (mut tile, mut predictors, mut out) =
-                (Tile::new(x, &standardisation), Vec::new(), Vec::new());
+                (Tile::in_place(x, &standardisation), Vec::new(), Vec::new());
             let end = n.min((task + 1) * task_rows);
             for run in tile.runs(task * task_rows..end) {
                 let start = run.start;

@@ -7,7 +7,7 @@ use crate::control::{Control, setters};
 use crate::error::Result;
 use crate::methods::deterministic::{Lbfgs, MAX_ITER, Nesterov, Weiszfeld};
 use crate::model::{FiniteSum, Setup, Structure};
-use crate::newton::Limits;
+use crate::newton::{AllRows, Limits};
 use crate::optim::{Solution, Solver, Stopping, first_iterate, named};
 
 /// Finds the optimum.
@@ -48,8 +48,15 @@ impl Solver for Minimize {
                 let Stopping { tol, max_iter, record_every } = stopping;
                 let limits = Limits { tol, max_iter, record_every, seed: 0 };
                 let (setup, x0) = (Setup::new(&glm.model, &glm.data, MAX_EXPONENT)?, x0.map(|_| x));
-                let mut solution =
-                    optimum(&setup, &glm.data, problem.penalty(), x0, limits, control)?.solution;
+                let mut solution = optimum(
+                    &setup,
+                    (&glm.data, &AllRows::new(&glm.data)),
+                    problem.penalty(),
+                    x0,
+                    limits,
+                    control,
+                )?
+                .solution;
                 solution.trace.value.iter_mut().for_each(|value| *value = glm.mean_loss(*value));
                 Ok(solution)
             }

@@ -1,5 +1,6 @@
 //! What users call: exact fits, streams, fits across partitions, and their saved form.
 
+mod effects;
 mod estimator;
 mod exact;
 mod fit;

@@ -7,6 +7,8 @@ use std::cell::{Cell, RefCell};
 
 use serde::{Deserialize, Serialize};
 
+use super::effects::{InfiniteEffects, ResponseRanges};
+use super::estimator::Route;
 use super::exact::MAX_EXPONENT;
 use super::{Estimator, Fit, Stream};
 use crate::control::Control;
@@ -34,8 +36,9 @@ struct Fingerprint {
 
 impl Fingerprint {
     fn of(data: &Dataset) -> Result<Self> {
-        let standardisation = Standardisation::identity(data.x.ncols(), false);
-        let (mut tile, mut print) = (Tile::new(&data.x, &standardisation), Self::default());
+        let (numeric, factors) = data.x.parts();
+        let standardisation = Standardisation::identity(numeric.ncols(), false);
+        let (mut tile, mut print) = (Tile::new(numeric, &standardisation), Self::default());
         let outputs = data.offset_columns();
         // Zero hashes to zero, so a dense row and its sparse form agree.
         let term = |(j, x): (usize, f64)| {
@@ -44,17 +47,22 @@ impl Fingerprint {
                 .wrapping_mul((2 * j as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15))
         };
         for run in tile.runs(0..data.len()) {
-            tile.load_range(&data.x, &standardisation, run.clone())?;
-            for (at, i) in run.enumerate() {
+            tile.load_range(numeric, &standardisation, run.clone())?;
+            let levels = factors
+                .iter()
+                .map(|codes| codes.of_rows(std::slice::from_ref(&run)))
+                .collect::<Result<Vec<_>>>()?;
+            for (at, i) in run.enumerate().filter(|&(_, i)| data.weight(i) > 0.0) {
                 let offsets = (0..outputs)
                     .map(|k| (standardisation.columns + k, data.offset_at(i, k, outputs)));
                 let hash =
                     tile.row(at).entries().chain(offsets).map(term).fold(0, u64::wrapping_add);
+                let hash = levels.iter().fold(hash, |hash, levels| mix(hash, levels[at].into()));
                 let features = mix(hash, data.weight(i).to_bits());
-                print.add(Self { rows: 1, features, whole: mix(features, data.y[i].to_bits()) });
+                print.add(Self { rows: 0, features, whole: mix(features, data.y[i].to_bits()) });
             }
         }
-        Ok(print)
+        Ok(Self { rows: data.len() as u64, ..print })
     }
 
     fn add(&mut self, other: Self) {
@@ -76,6 +84,7 @@ pub struct Survey {
     weight: f64,
     print: Fingerprint,
     relabelled: bool,
+    ranges: ResponseRanges,
 }
 
 impl Survey {
@@ -83,7 +92,7 @@ impl Survey {
     /// each partition's sample down to its share.
     pub fn new(seed: u64, columns: usize, total_rows: Option<u64>) -> Self {
         let share = total_rows.map_or(1.0, |rows| Self::capacity(columns, 1) as f64 / rows as f64);
-        let (keys, sample, weight, print, relabelled) = Default::default();
+        let (keys, sample, weight, print, relabelled, ranges) = Default::default();
         Self {
             seed,
             threshold: (share * u64::MAX as f64) as u64,
@@ -92,6 +101,7 @@ impl Survey {
             weight,
             print,
             relabelled,
+            ranges,
         }
     }
 
@@ -102,18 +112,19 @@ impl Survey {
 
     /// Takes in a partition, each of which needs a different `index`.
     pub fn add(&mut self, data: &Dataset, index: u64, control: &Control) -> Result<()> {
-        data.x.check_finite("X", control)?;
+        let numeric = data.x.parts().0;
+        numeric.check_finite("X", control)?;
         let key = |i: usize| mix(mix(self.seed, index), i as u64);
         let mut picked: Vec<usize> =
             (0..data.len()).filter(|&i| data.weight(i) > 0.0 && key(i) < self.threshold).collect();
         let (mut threshold, capacity) =
-            (self.threshold, Self::capacity(data.x.ncols(), data.x.row_length()));
+            (self.threshold, Self::capacity(numeric.ncols(), numeric.row_length()));
         if picked.len() > capacity {
             threshold = key(*picked.select_nth_unstable_by_key(capacity, |&i| key(i)).1);
             picked.truncate(capacity);
             picked.sort_unstable();
         }
-        let mut sample = Buffer::new(data.x.ncols(), data.offset_columns(), data.x.is_sparse());
+        let mut sample = Buffer::for_rows_of(&data.x, data.offset_columns());
         sample.extend(data, picked.iter().copied())?;
         let (keys, weight) = (picked.into_iter().map(key).collect(), data.total_weight());
         let (sample, print) = (Some(sample), Fingerprint::of(data)?);
@@ -125,6 +136,7 @@ impl Survey {
             weight,
             print,
             relabelled: false,
+            ranges: ResponseRanges::of(data)?,
         })
     }
 
@@ -133,7 +145,7 @@ impl Survey {
         let Some(theirs) = &other.sample else { return Ok(()) };
         let mine = self.sample.get_or_insert_with(|| theirs.like());
         let rows = theirs.view()?;
-        rows.x.check_columns(mine.shape().0)?;
+        mine.check_like(&rows.x)?;
         ensure!(
             mine.shape() == theirs.shape(),
             "offset",
@@ -142,6 +154,7 @@ impl Survey {
         mine.extend(&rows, 0..theirs.len())?;
         self.keys.extend(&other.keys);
         self.weight += other.weight;
+        self.ranges.merge(&other.ranges);
         self.print.add(other.print);
         self.threshold = self.threshold.min(other.threshold);
         self.thin(1.5)
@@ -163,9 +176,9 @@ impl Survey {
     /// Replaces each class code `c` by `codes[c]`, for classes that were coded as they appeared.
     pub fn relabel(&mut self, codes: &[usize]) {
         self.relabelled |= codes.iter().enumerate().any(|(old, &new)| old != new);
-        for y in self.sample.iter_mut().flat_map(|sample| &mut sample.y) {
-            *y = codes.get(*y as usize).map_or(*y, |&code| code as f64);
-        }
+        let code = |y: f64| codes.get(y as usize).map_or(y, |&code| code as f64);
+        self.sample.iter_mut().flat_map(|sample| &mut sample.y).for_each(|y| *y = code(*y));
+        self.ranges.relabel(code);
     }
 }
 
@@ -174,6 +187,7 @@ impl Survey {
 pub struct Task {
     model: LinearModel,
     query: Query,
+    left_out: InfiniteEffects,
 }
 
 /// The outcome of a [`Task`] on some partitions. The default is that of none.
@@ -187,13 +201,25 @@ impl Task {
     /// Runs the pass on one partition.
     pub fn run(&self, data: &Dataset, control: &Control) -> Result<Partial> {
         data.x.check_columns(self.model.standardisation.columns)?;
+        let counts = self.model.standardisation.factors.iter().map(|factor| factor.levels.count);
+        ensure!(
+            counts.eq(data.x.factors().iter().map(|levels| levels.count)),
+            "X",
+            "has other factors or levels than were surveyed; give every level's code in each pass"
+        );
         self.model.family.check_data(data)?;
         let (mut query, print) = (self.query.clone(), Fingerprint::of(data)?);
         if let Curvature::Sampled { seed, .. } = &mut query.curvature {
             *seed = mix(*seed, print.features);
         }
         Ok(Partial {
-            summary: summarise(&self.model, data, Rows::all(data), &query, control)?,
+            summary: summarise(
+                &self.model,
+                &self.left_out.leave_out(data)?,
+                Rows::all(data),
+                &query,
+                control,
+            )?,
             print,
         })
     }
@@ -266,12 +292,16 @@ impl Estimator {
         };
         check_total_weight(survey.weight)?;
         let mut sample = sample.view()?;
-        let (settings, model) = self.checked(sample.x.ncols(), control)?;
+        let (settings, model) = self.checked(&sample.x, Route::Partitions, control)?;
         if sample.offset.as_ref().is_some_and(|offset| offset.iter().all(|&x| x == 0.0)) {
             sample.offset = None;
         }
         ensure!(sample.len() > 0, "sample_weight", "is zero for nearly every row; drop those rows");
         model.family.check_data(&sample)?;
+        let mut left_out = InfiniteEffects::default();
+        left_out.find(model.family, &survey.ranges);
+        let sample = left_out.leave_out(&sample)?;
+        left_out.check_rest(&sample)?;
         let setup = Setup::new(&model, &sample, MAX_EXPONENT)?;
         let penalty = setup.regulariser(self.penalty, survey.weight);
         let (step, mut start) =
@@ -284,13 +314,14 @@ impl Estimator {
         }
         let (first, cost) = (survey.print, RowCost::of(model.family, &sample));
         let whole = Cell::new((!survey.relabelled).then_some(first.whole));
-        let source = Partitions { pass: RefCell::new(pass), first, whole, cost };
+        let source = Partitions { pass: RefCell::new(pass), first, whole, cost, left_out };
         let objective = Objective { setup: &setup, source: &source, past: None, penalty };
         // Going on to rounding error would cost one more pass.
         let goal = Goal::exact(self.limits().tol, model.dim(), f64::INFINITY);
         let optimum =
             Newton::new(objective, step, start, goal, control)?.finish(self.limits(), control)?;
-        let (fit, moments) = settings.conclude(&setup, &optimum, &source, &sample, control)?;
+        let (mut fit, moments) = settings.conclude(&setup, &optimum, &source, &sample, control)?;
+        source.left_out.report(&model.standardisation, &mut fit);
         Ok((fit, Stream::after_fit(settings, setup, optimum, moments, &sample.x, first.rows)))
     }
 }
@@ -302,11 +333,13 @@ struct Partitions<F> {
     /// The hash with the responses, which is not known until their codes are final.
     whole: Cell<Option<u64>>,
     cost: RowCost,
+    left_out: InfiniteEffects,
 }
 
 impl<F: FnMut(&Task) -> Result<Partial>> Source for Partitions<F> {
     fn pass(&self, model: &LinearModel, query: &Query, _: &Control) -> Result<Summary> {
-        let task = Task { model: model.clone(), query: query.clone() };
+        let task =
+            Task { model: model.clone(), query: query.clone(), left_out: self.left_out.clone() };
         let Partial { mut summary, print } = self.pass.borrow_mut()(&task)?;
         let whole = self.whole.get().unwrap_or(print.whole);
         self.whole.set(Some(whole));

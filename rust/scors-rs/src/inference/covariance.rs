@@ -7,9 +7,10 @@ use faer::{Mat, MatRef};
 use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 
+use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::vector::inner;
-use crate::linalg::{Factor, Root, Symmetric, product};
+use crate::linalg::{Inverse, Root, Symmetric, product};
 use crate::model::{Family, LinearModel, Moment, Query, Summary, Totals};
 use crate::warning::Warning;
 
@@ -101,20 +102,24 @@ impl Moments {
         })
     }
 
-    /// The covariance at `theta`, with these parameters `separated`.
+    /// The covariance at `theta`, with these parameters `separated`, and these of each output `fixed` at zero.
+    /// It leaves out absorbed effects.
     pub(crate) fn errors(
         &self,
         model: &LinearModel,
         theta: &[f64],
-        ridge: &[f64],
+        (ridge, fixed): (&[f64], &[usize]),
         separated: &[usize],
+        control: &Control,
     ) -> Result<Errors> {
         let (Summary { moments, roots, totals, .. }, facts) = (&self.0, model.family.facts());
         if moments.is_empty() || !moments.iter().all(Symmetric::is_finite) {
             return Err(Error::overflow());
         }
-        let factor = model.factorise(&moments[0], roots.first(), ridge);
-        let freedom = totals.weight - factor.rank() as f64;
+        let factor = model.factorise(&moments[0], roots.first(), ridge, control)?;
+        // The rank of crossed effects is dear, and only a dispersion needs it.
+        let rank = if facts.has_dispersion { factor.rank() } else { factor.head.rank() };
+        let freedom = totals.weight - (rank - fixed.len() * model.family.outputs()) as f64;
         let is_saturated = freedom <= 0.0 && (facts.has_dispersion || moments.len() > 1);
         let dispersion = match (facts.has_dispersion, facts.kink) {
             (false, _) => 1.0,
@@ -127,21 +132,30 @@ impl Moments {
         };
 
         let whitening = factor.whitening();
-        let mut raw = whitening.clone();
+        let mut reported: Vec<_> = (0..model.dim())
+            .filter_map(|j| Some((model.standardisation.raw_position(j)?, j)))
+            .collect();
+        reported.sort_unstable();
+        let is_fixed = |j: usize| fixed.contains(&(j % model.width()));
+        let mut raw = Mat::zeros(reported.len(), whitening.ncols());
         for k in 0..raw.ncols() {
-            model.centre_classes(raw.col_as_slice_mut(k), model.width());
-            model.standardisation.to_raw(raw.col_as_slice_mut(k));
+            let mut column = whitening.col_as_slice(k).to_vec();
+            model.centre_classes(&mut column, model.width());
+            model.standardisation.to_raw(&mut column);
+            let entries = raw.col_as_slice_mut(k).iter_mut().zip(&reported);
+            entries.for_each(|(to, &(at, j))| *to = if is_fixed(j) { 0.0 } else { column[at] });
         }
         let undetermined = factor.undetermined();
-        let (mut unknown, mut resting) =
-            (unidentified(model, &factor, &undetermined, separated), Vec::new());
+        let unknown = unidentified(model, &factor, &undetermined, separated);
+        let (mut unknown, mut resting): (Vec<_>, _) =
+            (reported.iter().map(|&(_, j)| unknown[j]).collect(), Vec::new());
         let covariance = match moments.get(1) {
             None => product(raw.as_ref(), raw.transpose()) * dispersion,
             Some(meat) => {
                 let meat = whitened(meat, roots.get(1), whitening.as_ref());
                 let gradient: Vec<f64> =
                     (0..theta.len()).map(|j| self.0.gradient[j] + ridge[j] * theta[j]).collect();
-                let gap = inner(&gradient, &factor.solve(&gradient));
+                let gap = inner(&gradient, &factor.solve(&gradient, control)?);
                 resting =
                     resting_on_exact_rows(&meat, whitening.as_ref(), raw.as_ref(), ridge, gap)?;
                 product(product(raw.as_ref(), meat.as_ref()).as_ref(), raw.transpose())
@@ -149,6 +163,7 @@ impl Moments {
         };
         resting.retain(|&j| !unknown[j] && !is_saturated);
         resting.iter().for_each(|&j| unknown[j] = true);
+        let resting: Vec<usize> = resting.into_iter().map(|at| reported[at].1).collect();
         for (j, unknown) in unknown.iter_mut().enumerate() {
             *unknown |= is_saturated || !covariance[(j, j)].is_finite();
         }
@@ -174,7 +189,15 @@ impl Moments {
 /// ZᵀQZ, from Q's QR factor if there is one.
 fn whitened(meat: &Symmetric, root: Option<&Root>, whitening: MatRef<f64>) -> Mat<f64> {
     let Some(root) = root else {
-        return product(whitening.transpose(), product(meat.to_mat().as_ref(), whitening).as_ref());
+        let mut image = whitening.to_owned();
+        if meat.head() == meat.side() {
+            image = product(meat.to_mat().as_ref(), whitening);
+        }
+        for k in (0..image.ncols()).filter(|_| meat.head() < meat.side()) {
+            let column = meat.apply(image.col_as_slice(k));
+            image.col_as_slice_mut(k).copy_from_slice(&column);
+        }
+        return product(whitening.transpose(), image.as_ref());
     };
     let rows = product(root.rows(), whitening);
     product(rows.transpose(), rows.as_ref())
@@ -196,12 +219,11 @@ fn resting_on_exact_rows(
     }
     let limit = (4.0 * gap / mean).max(NO_RESIDUAL.0).min(NO_RESIDUAL.1);
     // A direction that the ridge holds needs no residuals.
-    let held = Mat::from_fn(ridge.len(), rank, |j, k| ridge[j].sqrt() * whitening[(j, k)]);
-    let held = if ridge.iter().any(|&l2| l2 > 0.0) {
-        product(held.transpose(), held.as_ref())
-    } else {
-        Mat::zeros(rank, rank)
-    };
+    let ridged: Vec<usize> = (0..ridge.len()).filter(|&j| ridge[j] > 0.0).collect();
+    let held = Mat::from_fn(ridged.len(), rank, |at, k| {
+        ridge[ridged[at]].sqrt() * whitening[(ridged[at], k)]
+    });
+    let held = product(held.transpose(), held.as_ref());
     let excess = Symmetric::from_fn(rank, |a, b| {
         meat[(a, b)] / mean + held[(a, b)] - limit * f64::from(a == b)
     });
@@ -218,22 +240,25 @@ fn resting_on_exact_rows(
 /// The raw parameters that the data do not fix.
 fn unidentified(
     model: &LinearModel,
-    factor: &Factor,
+    factor: &Inverse,
     undetermined: &[usize],
     separated: &[usize],
 ) -> Vec<bool> {
     let (columns, mut unknown) = (&model.standardisation, vec![false; model.dim()]);
     undetermined.iter().chain(separated).for_each(|&j| unknown[j] = true);
     // A raw intercept is the standardised one less the centres' share.
-    for first in (0..unknown.len()).step_by(model.width()).filter(|_| columns.intercept) {
+    for first in (0..unknown.len())
+        .step_by(model.width())
+        .filter(|_| columns.intercept && columns.carrier().is_none())
+    {
         let mut functional = vec![0.0; unknown.len()];
         functional[first] = 1.0;
         for &j in &columns.centred {
-            let (centre, factor) = columns.column(j as usize);
-            functional[first + 1 + j as usize] = -centre * factor;
+            let (centre, scale) = columns.column(j as usize);
+            functional[first + 1 + j as usize] = -centre * scale;
         }
         unknown[first] =
-            !factor.determines(&functional) || separated.iter().any(|&j| functional[j] != 0.0);
+            !factor.head.determines(&functional) || separated.iter().any(|&j| functional[j] != 0.0);
     }
     unknown
 }

@@ -4,6 +4,7 @@
 //! [`dispatch!`], outside the loop: only code inlined into that macro gets the wider instructions.
 #![allow(unsafe_code)]
 
+pub(crate) mod columns;
 pub(crate) mod dense;
 pub(crate) mod elementary;
 pub(crate) mod gram;

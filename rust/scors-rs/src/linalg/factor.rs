@@ -17,6 +17,8 @@ use crate::kernels::vector::{axpy, dot};
 const TRUSTED_PIVOT: f64 = 1e-9;
 /// A pivot below this cannot be told from the rounding of a long sum of products.
 const ZERO_PIVOT: f64 = 2e-13;
+/// The same for a Schur complement, which is the difference of two such sums.
+const ZERO_REMAINDER: f64 = 1e-11;
 /// The same for a QR factor, whose pivots are the square roots and carry twice the digits.
 const ZERO_QR_PIVOT: f64 = 1e-22;
 /// A diagonal entry below this has underflowed, and its reciprocal could overflow.
@@ -84,11 +86,24 @@ impl Symmetric {
 }
 
 impl Factor {
+    /// In a sketch, the entry of a coordinate of which nothing is known.
+    pub(super) const UNKNOWN: f64 = 1e40;
+
+    /// Of a matrix without a tail.
     pub(crate) fn new(matrix: &Symmetric) -> Self {
+        Self::scaled_by(matrix, &matrix.diagonal(), ZERO_PIVOT)
+    }
+
+    /// Of a Schur complement, whose pivots are judged against the diagonal of the `whole` matrix.
+    pub(super) fn of_remainder(matrix: &Symmetric, whole: &[f64]) -> Self {
+        Self::scaled_by(matrix, whole, ZERO_REMAINDER)
+    }
+
+    fn scaled_by(matrix: &Symmetric, diagonal: &[f64], zero: f64) -> Self {
         let side = matrix.side();
         let order: Vec<_> = (0..side)
-            .filter(|&j| matrix.get(j, j) > NO_CURVATURE && matrix.get(j, j).is_finite())
-            .map(|j| (j, matrix.get(j, j).sqrt().recip()))
+            .filter(|&j| matrix.get(j, j) > NO_CURVATURE.max(zero * diagonal[j]))
+            .map(|j| (j, diagonal[j].sqrt().recip()))
             .collect();
         let n = order.len();
         let scaled = || {
@@ -105,10 +120,10 @@ impl Factor {
         if cholesky(&mut lower) && (0..n).all(|j| lower[(j, j)].powi(2) > TRUSTED_PIVOT) {
             return Self { side, order, lower, null: None };
         }
-        Self::pivoted(side, &order, scaled())
+        Self::pivoted(side, &order, scaled(), zero)
     }
 
-    fn pivoted(side: usize, order: &[(usize, f64)], mut matrix: Mat<f64>) -> Self {
+    fn pivoted(side: usize, order: &[(usize, f64)], mut matrix: Mat<f64>, zero: f64) -> Self {
         use llt_pivoting::factor::{cholesky_in_place, cholesky_in_place_scratch};
         let (n, par, params) = (order.len(), Par::Seq, Default::default());
         let (mut forward, mut back) = (vec![0usize; n], vec![0; n]);
@@ -117,7 +132,7 @@ impl Factor {
         let found = cholesky_in_place(matrix.as_mut(), &mut forward, &mut back, par, stack, params)
             .map_or(0, |(info, _)| info.rank);
         let order = forward.iter().map(|&at| order[at]).collect();
-        Self::truncated(side, order, matrix.get(.., ..found), ZERO_PIVOT)
+        Self::truncated(side, order, matrix.get(.., ..found), zero)
     }
 
     /// The factor of AᵀA, by a pivoted QR factorisation of the rows A of `root`.
@@ -175,6 +190,10 @@ impl Factor {
         let inverse = self.inverse();
         let inflated = self.order.iter().filter(|&&(j, s)| inverse[(j, j)] * ZERO_PIVOT > s * s);
         inflated.map(|&(j, _)| j).collect()
+    }
+
+    pub(crate) fn side(&self) -> usize {
+        self.side
     }
 
     pub(crate) fn rank(&self) -> usize {
@@ -235,7 +254,7 @@ impl Factor {
         substitute(&self.lower, x.as_mut(), false);
         let mut out = Vec::with_capacity(count * self.side);
         for k in 0..count {
-            let mut vector: Vec<f64> = (0..self.side).map(|_| 1e40 * noise()).collect();
+            let mut vector: Vec<f64> = (0..self.side).map(|_| Self::UNKNOWN * noise()).collect();
             self.order.iter().for_each(|&(j, _)| vector[j] = 0.0);
             self.order.iter().zip(x.col_as_slice(k)).for_each(|(&(j, s), x)| vector[j] = s * x);
             out.append(&mut vector);

@@ -1,10 +1,15 @@
-//! Symmetric matrices and their factorisations, on faer. Everything here runs on one thread.
+//! Symmetric matrices and their factorisations, on faer.
 
+mod cross_tables;
 mod factor;
+mod inverse;
 mod root;
+mod schur;
 mod symmetric;
 
+pub(crate) use cross_tables::{CrossTables, Pattern};
 pub(crate) use factor::{Factor, NO_CURVATURE};
+pub(crate) use inverse::Inverse;
 pub(crate) use root::Root;
 pub(crate) use symmetric::Symmetric;
 
@@ -103,18 +108,18 @@ impl Secants {
     pub(crate) fn solve(
         &self,
         mut v: Vec<f64>,
-        base: impl FnOnce(Vec<f64>) -> Vec<f64>,
-    ) -> Vec<f64> {
+        base: impl FnOnce(Vec<f64>) -> Result<Vec<f64>>,
+    ) -> Result<Vec<f64>> {
         let mut shares = Vec::with_capacity(self.0.len());
         for (step, change, curvature) in self.0.iter().rev() {
             let share = inner(step, &v) / curvature;
             add_scaled(-share, change, &mut v);
             shares.push(share);
         }
-        let mut v = base(v);
+        let mut v = base(v)?;
         for ((step, change, curvature), share) in self.0.iter().zip(shares.into_iter().rev()) {
             add_scaled(share - inner(change, &v) / curvature, step, &mut v);
         }
-        v
+        Ok(v)
     }
 }

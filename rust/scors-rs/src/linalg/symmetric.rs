@@ -5,6 +5,7 @@ use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_
 use faer::{Mat, Par, unzip, zip};
 use serde::{Deserialize, Serialize};
 
+use super::cross_tables::{CrossTables, Which};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::dispatch;
@@ -19,17 +20,41 @@ pub(crate) struct Symmetric {
     /// Row-major and square.
     #[serde(with = "crate::encoding::packed")]
     cells: Vec<f64>,
+    pub tail: Tail,
+}
+
+/// Coordinates after the square, which are the levels of large factors.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Tail {
+    /// For each level, its entries with the square's coordinates, and with itself.
+    #[serde(with = "crate::encoding::packed")]
+    pub border: Vec<f64>,
+    #[serde(with = "crate::encoding::packed")]
+    pub diagonal: Vec<f64>,
+    /// The entries between levels, if there are several factors. Such a matrix never travels.
+    #[serde(skip)]
+    pub cross: Option<CrossTables>,
 }
 
 impl PartialEq for Symmetric {
     fn eq(&self, other: &Self) -> bool {
-        self.side == other.side && (0..self.side).all(|i| self.upper(i) == other.upper(i))
+        self.side == other.side
+            && (0..self.side).all(|i| self.upper(i) == other.upper(i))
+            && (&self.tail.border, &self.tail.diagonal)
+                == (&other.tail.border, &other.tail.diagonal)
     }
 }
 
 impl Symmetric {
     pub(crate) fn zeros(side: usize) -> Self {
-        Self { side, cells: vec![0.0; side * side] }
+        Self::with_tail(side, 0)
+    }
+
+    /// Zeros, with a square of side `head` and then `levels` coordinates more.
+    pub(crate) fn with_tail(head: usize, levels: usize) -> Self {
+        let tail =
+            Tail { border: vec![0.0; head * levels], diagonal: vec![0.0; levels], cross: None };
+        Self { side: head, cells: vec![0.0; head * head], tail }
     }
 
     /// Calls `entry(i, j)` for `i <= j`.
@@ -42,16 +67,22 @@ impl Symmetric {
     }
 
     pub(crate) fn side(&self) -> usize {
+        self.side + self.tail.diagonal.len()
+    }
+
+    /// The side of the square.
+    pub(crate) fn head(&self) -> usize {
         self.side
     }
 
+    /// An entry of the square.
     #[inline]
     pub(crate) fn get(&self, i: usize, j: usize) -> f64 {
         self.cells[i.min(j) * self.side + i.max(j)]
     }
 
     pub(crate) fn diagonal(&self) -> Vec<f64> {
-        (0..self.side).map(|j| self.get(j, j)).collect()
+        (0..self.side).map(|j| self.get(j, j)).chain(self.tail.diagonal.iter().copied()).collect()
     }
 
     /// Row `i`, from the diagonal on.
@@ -70,6 +101,8 @@ impl Symmetric {
         for i in 0..self.side {
             add_scaled(scale, other.upper(i), self.upper_mut(i));
         }
+        add_scaled(scale, &other.tail.border, &mut self.tail.border);
+        add_scaled(scale, &other.tail.diagonal, &mut self.tail.diagonal);
     }
 
     pub(crate) fn add_diagonal(&mut self, diagonal: &[f64]) {
@@ -78,19 +111,31 @@ impl Symmetric {
 
     /// No entry of a Gram matrix is larger than its diagonal, so that alone is looked at.
     pub(crate) fn is_finite(&self) -> bool {
-        (0..self.side).all(|i| self.get(i, i).is_finite())
+        self.diagonal().iter().all(|x| x.is_finite())
     }
 
     pub(crate) fn apply(&self, v: &[f64]) -> Vec<f64> {
-        let mut out = vec![0.0; self.side];
-        dispatch!(|simd| for i in 0..self.side {
-            let row = self.upper(i);
-            out[i] += dot(simd, row, &v[i..]);
-            axpy(simd, v[i], &row[1..], &mut out[i + 1..]);
+        let (mut out, Tail { border, diagonal, cross }) = (vec![0.0; self.side()], &self.tail);
+        let ((head, tail), (v_head, v_tail)) = (out.split_at_mut(self.side), v.split_at(self.side));
+        dispatch!(|simd| {
+            for i in 0..self.side {
+                let row = self.upper(i);
+                head[i] += dot(simd, row, &v[i..]);
+                axpy(simd, v[i], &row[1..], &mut head[i + 1..]);
+            }
+            for (level, out) in tail.iter_mut().enumerate() {
+                let row = &border[level * self.side..][..self.side];
+                *out = diagonal[level] * v_tail[level] + dot(simd, row, v_head);
+                axpy(simd, v_tail[level], row, head);
+            }
+        });
+        cross.iter().for_each(|cross| {
+            cross.add_product::<1>(Which::All, v_tail.as_chunks().0, tail.as_chunks_mut().0)
         });
         out
     }
 
+    /// The square.
     pub(crate) fn to_mat(&self) -> Mat<f64> {
         Mat::from_fn(self.side, self.side, |i, j| self.get(i, j))
     }

@@ -39,6 +39,8 @@ impl<'a> Glm<'a> {
     /// [`Glm::new`] under a [`Control`].
     #[doc(hidden)]
     pub fn checked(data: Dataset<'a>, family: Family, control: &Control) -> Result<Self> {
+        let is_plain = !data.x.factors().iter().any(|levels| levels.is_absorbed);
+        ensure!(is_plain, "X", "has an absorbed factor, which only an Estimator can fit");
         let glm = Self::trusting(data, family)?;
         glm.data.x.check_finite("X", control)?;
         Ok(glm)

@@ -6,7 +6,7 @@ use super::family::Family;
 use crate::control::Control;
 use crate::design::{Dataset, Standardisation};
 use crate::error::Result;
-use crate::linalg::{Factor, Root, Symmetric};
+use crate::linalg::{Factor, Inverse, Root, Symmetric};
 use crate::memory::ensure_room;
 
 /// Vectors of the parameters' length that a solver may hold at once.
@@ -41,9 +41,36 @@ impl LinearModel {
         self.standardisation.intercept && j.is_multiple_of(self.width())
     }
 
-    /// Checks that the square matrices of a factorisation, and of each thread's pass, fit in memory.
+    /// The parameters that are not eliminated.
+    pub(crate) fn head(&self) -> usize {
+        self.dim() - self.standardisation.tail
+    }
+
+    /// Whether several factors are eliminated, so that a Hessian has cross-tables.
+    pub(crate) fn is_crossed(&self) -> bool {
+        self.standardisation.eliminated().count() > 1
+    }
+
+    /// The same model with only absorbed factors eliminated, since the others have a covariance.
+    pub(crate) fn for_covariance(&self) -> Self {
+        Self {
+            family: self.family,
+            standardisation: self.standardisation.eliminating_only_effects(),
+        }
+    }
+
+    /// The values that a stored Hessian holds.
+    pub(crate) fn hessian_cells(&self) -> f64 {
+        (self.head() as f64 + 1.0) * self.dim() as f64
+    }
+
+    pub(crate) fn zero_hessian(&self) -> Symmetric {
+        Symmetric::with_tail(self.head(), self.standardisation.tail)
+    }
+
+    /// Checks that the matrices of a factorisation, and of each thread's pass, fit in memory.
     pub(crate) fn ensure_room_for_matrices(&self, control: &Control) -> Result<()> {
-        let count = (6 + 3 * control.threads()) as f64 * (self.dim() as f64).powi(2);
+        let count = (6 + 3 * control.threads()) as f64 * self.hessian_cells();
         ensure_room("the Hessian", count, "use fewer columns, or a method without a Hessian")
     }
 
@@ -67,7 +94,16 @@ impl LinearModel {
 
     /// The factor of `rows` plus a diagonal and the [`gauge`](Self::gauge). Given `root`, the QR
     /// factor of the same rows, it is worked out from that, with twice the digits.
-    pub(crate) fn factorise(&self, rows: &Symmetric, root: Option<&Root>, added: &[f64]) -> Factor {
+    pub(crate) fn factorise(
+        &self,
+        rows: &Symmetric,
+        root: Option<&Root>,
+        added: &[f64],
+        control: &Control,
+    ) -> Result<Inverse> {
+        if rows.head() < rows.side() {
+            return Inverse::eliminating(rows, added, control);
+        }
         let (mut sum, width, dim) = (rows.clone(), self.width(), self.dim());
         sum.add_diagonal(added);
         let gauge = self.gauge(&sum);
@@ -75,7 +111,7 @@ impl LinearModel {
             for (at, curvature) in (0..dim).zip(gauge.iter().cycle()) {
                 sum.upper_mut(at).iter_mut().step_by(width).for_each(|cell| *cell += curvature);
             }
-            return Factor::new(&sum);
+            return Ok(Factor::new(&sum).into());
         };
         for (j, curvature) in added.iter().enumerate().filter(|(_, added)| **added > 0.0) {
             root.push([(j, curvature.sqrt())]);
@@ -83,7 +119,7 @@ impl LinearModel {
         for (j, curvature) in gauge.iter().enumerate() {
             root.push((j..dim).step_by(width).map(|at| (at, curvature.sqrt())));
         }
-        Factor::from_root(root)
+        Ok(Factor::from_root(root).into())
     }
 }
 
@@ -99,6 +135,8 @@ impl RowCost {
     /// The cycles of one loss, and of choosing a row for one Gram matrix.
     const LOSS: f64 = 15.0;
     const CHOICE: f64 = 8.0;
+    /// The cycles of reading one factor's level and adding to its sum.
+    const LEVEL: f64 = 6.0;
 
     pub(crate) fn new(family: Family, row_length: usize, sparse: bool) -> Self {
         let (m, k) = (row_length as f64 + 1.0, family.outputs() as f64);
@@ -111,7 +149,12 @@ impl RowCost {
     }
 
     pub(crate) fn of(family: Family, data: &Dataset) -> Self {
-        Self::new(family, data.x.row_length(), data.x.is_sparse())
+        let (numeric, factors) = data.x.parts();
+        let (cost, k) =
+            (Self::new(family, numeric.row_length(), numeric.is_sparse()), factors.len() as f64);
+        let outer = k * (Self::LEVEL + k + 0.4 * numeric.row_length() as f64);
+        let gradient = cost.gradient + k * Self::LEVEL * (1.0 + family.outputs() as f64) / 2.0;
+        Self { gradient, hessian: cost.hessian + Self::grams(family) * outer }
     }
 
     /// The Gram matrices that a row enters: one, or for softmax one for each pair of classes.

@@ -38,6 +38,7 @@ impl<'a> MomentSums<'a> {
             // In each pair of classes, softmax's Hessian has pₖpₗ and its scores have −sₖsₗ.
             let sign = if moment == Moment::Score { -1.0 } else { 1.0 };
             add_exact(rows, &self.values, sign, &mut self.sums[at]);
+            summary.curvatures.get_mut(at).into_iter().for_each(|kept| kept.extend(&self.values));
             if let Some(root) = self.roots.get_mut(at) {
                 add_to_root(self.model, moment, rows, &self.values, root);
             }

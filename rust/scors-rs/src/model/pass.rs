@@ -157,7 +157,7 @@ fn task_count(model: &LinearModel, data: &Dataset, rows: usize, query: &Query) -
     let sampled = f64::from(matches!(query.curvature, Curvature::Sampled { .. }));
     let cycles = rows as f64 * (cost.gradient * (1.0 + sampled) + exact * cost.hessian);
     // Each task clears, copies and adds its own sums. Beyond two tasks, that is kept to a quarter.
-    let overhead = 6.0 * dim + 4.0 * (exact + sampled) * dim * dim;
+    let overhead = 6.0 * dim + 4.0 * (exact + sampled) * model.hessian_cells();
     match (cycles / (LEAST_CYCLES + 4.0 * overhead)).min(MOST_TASKS) as usize {
         0 | 1 => 1 + usize::from(cycles > LEAST_CYCLES + 2.0 * overhead),
         // A power of two divides evenly among the usual thread counts.
@@ -210,7 +210,7 @@ impl<'a> Worker<'a> {
             (Evaluated::of(Self::tile(model, data, query)), model.family.outputs());
         let (padded, sampler) = (rows.tile.stride() * outputs, Sampler::new(query.curvature, task));
         let diagonal = if query.curvature == Curvature::Diagonal { padded } else { 0 };
-        let kept = if query.keep_curvatures { outputs } else { 0 };
+        let kept = if query.keep_curvatures { outputs * query.moments.len().max(1) } else { 0 };
         Self {
             model,
             data,
@@ -297,7 +297,8 @@ impl<'a> Worker<'a> {
         }
         self.summary.totals.curvature += total(&self.scratch);
         let outputs = rows.losses.curvature.chunks_exact(rows.y.len());
-        for (kept, curvatures) in self.summary.curvatures.iter_mut().zip(outputs) {
+        let kept = self.summary.curvatures.iter_mut().filter(|_| self.query.moments.is_empty());
+        for (kept, curvatures) in kept.zip(outputs) {
             kept.extend_from_slice(curvatures);
         }
         match (&mut self.hessian, &mut self.sampler) {

@@ -60,7 +60,7 @@ pub(crate) struct Query {
     pub window: f64,
     /// Whether to sum Pearson's statistic.
     pub pearson: bool,
-    /// Whether to keep each row's curvature.
+    /// Whether to keep each row's curvature or, if there are moments, its factor in each of them.
     pub keep_curvatures: bool,
 }
 

@@ -4,7 +4,9 @@ use super::family::{Family, Link};
 use super::linear::LinearModel;
 use super::penalty::{Penalty, Regulariser};
 use super::query::Totals;
-use crate::design::{Dataset, first_look, learn_spreads, median, spread_about, standardise};
+use crate::design::{
+    Dataset, Placed, first_look, learn_spreads, median, spread_about, standardise,
+};
 use crate::error::Result;
 use crate::kernels::{dispatch, elementary, vector};
 
@@ -12,6 +14,8 @@ use crate::kernels::{dispatch, elementary, vector};
 const CENTRED_DIM: usize = 256;
 /// No strength is larger, so that a sum of them is finite.
 const LARGEST_STRENGTH: f64 = 1e300;
+/// The ridge that holds a coefficient at zero, to within far less than rounding.
+const FIXING_STRENGTH: f64 = 1e200;
 /// The working ridge is a normal prior of this precision on each coefficient's share of a typical
 /// linear predictor, with tails that widen beyond the second number.
 const PRIOR: (f64, f64) = (0.1, 2.0);
@@ -30,10 +34,17 @@ pub(crate) struct Setup {
 impl Setup {
     /// A column of extreme scale is multiplied by a power of two, at most 2^±`max_exponent`.
     pub(crate) fn new(raw: &LinearModel, data: &Dataset, max_exponent: f64) -> Result<Self> {
-        let (family, intercept, rows) =
-            (raw.family, raw.standardisation.intercept, first_look(data));
-        let (standardisation, spread) =
-            standardise(data, &rows, (intercept, raw.dim() > CENTRED_DIM), max_exponent)?;
+        let (family, rows) = (raw.family, first_look(data));
+        let intercept = raw.standardisation.intercept || raw.standardisation.carrier().is_some();
+        let (standardisation, spread) = standardise(
+            data,
+            &rows,
+            (
+                &raw.standardisation,
+                raw.dim() > CENTRED_DIM && raw.standardisation.factors.is_empty(),
+            ),
+            max_exponent,
+        )?;
         let response = |&i: &usize| match family.facts().link {
             Link::Identity => data.y[i] - data.offset_at(i, 0, 1),
             _ => data.y[i],
@@ -96,7 +107,14 @@ impl Setup {
 
     pub(crate) fn null_parameters(&self) -> Vec<f64> {
         let mut theta = vec![0.0; self.model.dim()];
-        theta.iter_mut().step_by(self.spread.len()).zip(&self.null).for_each(|(to, &b)| *to = b);
+        match self.model.standardisation.carrier() {
+            Some(carrier) => theta[carrier.span()].fill(self.null[0]),
+            None => theta
+                .iter_mut()
+                .step_by(self.spread.len())
+                .zip(&self.null)
+                .for_each(|(to, &b)| *to = b),
+        }
         theta
     }
 
@@ -106,12 +124,35 @@ impl Setup {
         let block = |strength: f64, power: i32| {
             let mut block = vec![(strength * weight).min(LARGEST_STRENGTH); map.width()];
             block[..map.first()].fill(0.0);
-            for (value, factor) in block[map.first()..].iter_mut().zip(&map.factor) {
-                *value = (*value * factor.powi(power)).min(LARGEST_STRENGTH);
+            for (value, scale) in block[map.first()..].iter_mut().zip(&map.scale) {
+                *value = (*value * scale.powi(power)).min(LARGEST_STRENGTH);
             }
-            block.repeat(self.null.len())
+            map.factors
+                .iter()
+                .filter(|f| f.levels.is_absorbed)
+                .for_each(|f| block[f.span()].fill(0.0));
+            block
         };
-        Regulariser { l1: block(penalty.l1, 1), l2: block(penalty.l2, 2) }
+        let (l1, mut l2) = (block(penalty.l1, 1), block(penalty.l2, 2));
+        self.fixed(penalty).into_iter().for_each(|j| l2[j] = FIXING_STRENGTH);
+        Regulariser { l1: l1.repeat(self.null.len()), l2: l2.repeat(self.null.len()) }
+    }
+
+    /// The coordinates of one output that would be redundant, and are held at zero: the base of each
+    /// factor that is not penalised, and an intercept whose place an absorbed factor takes.
+    pub(crate) fn fixed(&self, penalty: Penalty) -> Vec<usize> {
+        let map = &self.model.standardisation;
+        let is_free = |factor: &&Placed| factor.levels.is_absorbed || penalty == Penalty::default();
+        let whole = map.carrier().or(map.factors.iter().find(is_free).filter(|_| !map.intercept));
+        // Conjugate gradients converge faster on crossed effects that are left to float.
+        let floats = |factor: &Placed| factor.levels.is_absorbed && factor.start >= map.head();
+        let based = map
+            .factors
+            .iter()
+            .filter(is_free)
+            .filter(|&f| Some(f) != whole && !floats(f) && f.levels.count > 0);
+        let intercept = (map.intercept && map.carrier().is_some()).then_some(0);
+        based.map(|factor| factor.start + factor.levels.first).chain(intercept).collect()
     }
 
     /// [`Setup::regulariser`] plus a working ridge, which keeps an estimate from few rows finite

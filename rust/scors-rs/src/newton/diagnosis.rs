@@ -105,7 +105,8 @@ pub(super) fn collinearity(objective: &Objective, hessian: &Hessian) -> Option<W
     let collinear =
         columns.columns_of(&factor.undetermined()).map(|columns| Warning::Collinear { columns });
     collinear.or_else(|| {
-        let barely = (hessian.precision == Precision::Qr).then(|| factor.barely_determined())?;
+        let barely =
+            (hessian.precision == Precision::Qr).then(|| factor.head.barely_determined())?;
         columns.columns_of(&barely).map(|columns| Warning::IllConditioned { columns })
     })
 }

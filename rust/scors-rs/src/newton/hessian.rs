@@ -6,7 +6,9 @@ use std::cell::OnceCell;
 use rand_distr::{Distribution, StandardNormal};
 
 use super::objective::{Objective, Point};
-use crate::linalg::{Factor, Root, Secants, Symmetric, moved};
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::{Inverse, Root, Secants, Symmetric, moved};
 use crate::sampling::{Purpose, generator};
 
 /// Under a link that saturates, one coordinate's step may move a typical linear predictor by this
@@ -33,12 +35,17 @@ pub(crate) struct Hessian {
     pub diagonal: Vec<f64>,
     /// What the steps since have shown of the curvature.
     pub secants: Secants,
-    factor: OnceCell<Option<Factor>>,
+    factor: OnceCell<Option<Inverse>>,
 }
 
 impl Hessian {
     /// Takes whatever curvature the pass at `point` brought.
-    pub(super) fn new(objective: &Objective, point: &mut Point, precision: Precision) -> Self {
+    pub(super) fn new(
+        objective: &Objective,
+        point: &mut Point,
+        precision: Precision,
+        control: &Control,
+    ) -> Result<Self> {
         let rows = point.rows.hessian.take().or(point.rows.moments.pop());
         let mut diagonal = rows.as_ref().map_or(point.rows.diagonal.clone(), Symmetric::diagonal);
         if let Some(past) = objective.past {
@@ -50,7 +57,12 @@ impl Hessian {
         }
         let (diagonal, root) = (moved(&diagonal, 1.0, &added), point.rows.roots.pop());
         let (secants, factor) = Default::default();
-        Self { rows, root, precision, added, diagonal, secants, factor }
+        let hessian = Self { rows, root, precision, added, diagonal, secants, factor };
+        // Only cross-tables take long enough to be interrupted, so any other factor can wait.
+        if objective.model().is_crossed() {
+            hessian.factor.set(hessian.factorise(objective, control)?).ok();
+        }
+        Ok(hessian)
     }
 
     /// The rows' part plus the past's, if it is stored.
@@ -60,13 +72,18 @@ impl Hessian {
         Some(sum)
     }
 
-    pub(crate) fn factor(&self, objective: &Objective) -> Option<&Factor> {
-        let factorise =
-            |sum: Cow<_>| objective.model().factorise(&sum, self.root.as_ref(), &self.added);
-        self.factor.get_or_init(|| self.sum(objective).map(factorise)).as_ref()
+    fn factorise(&self, objective: &Objective, control: &Control) -> Result<Option<Inverse>> {
+        let factorise = |sum: Cow<_>| {
+            objective.model().factorise(&sum, self.root.as_ref(), &self.added, control)
+        };
+        self.sum(objective).map(factorise).transpose()
     }
 
-    /// `count` vectors that estimate each row's leverage; see [`Factor::sketch`].
+    pub(crate) fn factor(&self, objective: &Objective) -> Option<&Inverse> {
+        self.factor.get_or_init(|| self.factorise(objective, &Control::new(1)).ok()?).as_ref()
+    }
+
+    /// `count` vectors that estimate each row's leverage; see [`Inverse::sketch`].
     pub(crate) fn sketch(&self, objective: &Objective, count: usize, seed: u64) -> Vec<f64> {
         let mut rng = generator(seed, Purpose::Probe);
         let noise = || StandardNormal.sample(&mut rng);

@@ -10,7 +10,7 @@ use super::steps::{Local, Needs, Step};
 use super::stopping::{Goal, Stopping};
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::linalg::{Factor, moved};
+use crate::linalg::{Inverse, moved};
 use crate::model::{Curvature, Query, SKETCH_VECTORS};
 use crate::optim::{Method, Plan, Solution, Status};
 use crate::warning::Warning;
@@ -147,8 +147,10 @@ impl<'a> Newton<'a> {
         if !point.value.is_finite() {
             return Err(Error::overflow());
         }
-        let (hessian, stopping) =
-            (Hessian::new(&objective, &mut point, precision), Stopping::new(goal, reference));
+        let (hessian, stopping) = (
+            Hessian::new(&objective, &mut point, precision, control)?,
+            Stopping::new(goal, reference),
+        );
         Ok(Self { objective, step, refresh, stopping, point, hessian, outcome: Outcome::default() })
     }
 
@@ -191,7 +193,7 @@ impl<'a> Newton<'a> {
         &self.point
     }
 
-    pub(crate) fn factor(&self) -> Option<&Factor> {
+    pub(crate) fn factor(&self) -> Option<&Inverse> {
         self.hessian.factor(&self.objective)
     }
 
@@ -229,7 +231,7 @@ impl<'a> Newton<'a> {
         };
         let last = std::mem::replace(&mut self.point, next);
         if self.step.needs() != Needs::Hessian || is_due && taken == length {
-            self.adopt_hessian(precision);
+            self.adopt_hessian(precision, control)?;
         } else if taken < length {
             self.refresh_hessian(control)?;
         } else if !self.refresh.is_fresh() {
@@ -239,9 +241,10 @@ impl<'a> Newton<'a> {
         Ok(true)
     }
 
-    fn adopt_hessian(&mut self, precision: Precision) {
-        self.hessian = Hessian::new(&self.objective, &mut self.point, precision);
+    fn adopt_hessian(&mut self, precision: Precision, control: &Control) -> Result<()> {
+        self.hessian = Hessian::new(&self.objective, &mut self.point, precision, control)?;
         self.refresh.restart();
+        Ok(())
     }
 
     /// Evaluates the current point again, for its Hessian.
@@ -251,8 +254,7 @@ impl<'a> Newton<'a> {
         if !self.point.value.is_finite() {
             return Err(Error::overflow());
         }
-        self.adopt_hessian(precision);
-        Ok(())
+        self.adopt_hessian(precision, control)
     }
 
     /// Goes on with Hessians of at least this precision.
@@ -262,10 +264,10 @@ impl<'a> Newton<'a> {
         self.refresh_hessian(control).map(|()| None)
     }
 
-    /// A past is known only by its normal equations, and a lasso solves none.
+    /// A past and an eliminated factor are known only by their normal equations, and a lasso solves none.
     fn may_use_qr(&self) -> bool {
         let Objective { past, penalty, .. } = &self.objective;
-        self.hessian.rows.is_some()
+        self.hessian.rows.as_ref().is_some_and(|rows| rows.head() == rows.side())
             && self.hessian.precision < Precision::Qr
             && past.is_none()
             && !penalty.has_lasso()
@@ -280,7 +282,7 @@ impl<'a> Newton<'a> {
             (stopping.goal.is_exact(), objective.model().family.saturates());
         let is_solved = is_exact && !objective.penalty.has_lasso();
         let is_blind = is_solved
-            && hessian.precision < Precision::Qr
+            && (may_use_qr || hessian.precision == Precision::Sampled)
             && candidate.has_unseen_curvature(control)?;
         if is_blind && hessian.precision == Precision::Sampled {
             return self.raise_precision(Precision::Exact, control);
@@ -297,7 +299,7 @@ impl<'a> Newton<'a> {
         if outcome.separated.is_empty() {
             if is_exact
                 && may_use_qr
-                && (is_blind || hessian.factor(objective).is_some_and(|f| !f.is_accurate()))
+                && (is_blind || hessian.factor(objective).is_some_and(|f| !f.head.is_accurate()))
             {
                 return self.raise_precision(Precision::Qr, control);
             }

@@ -4,6 +4,7 @@
 //! [`diagnosis`]), and goes as far as pays ([`search`]), with a new Hessian if one is due
 //! ([`refresh`]).
 
+mod crossed;
 mod diagnosis;
 mod hessian;
 mod method;
@@ -16,6 +17,7 @@ mod steps;
 mod stopping;
 mod warm_start;
 
+pub(crate) use crossed::AllRows;
 pub(crate) use method::{Limits, Newton, Optimum};
 pub(crate) use objective::{InMemory, Objective, Point, Source};
 pub(crate) use quadratic::Quadratic;

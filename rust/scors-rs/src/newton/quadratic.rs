@@ -2,7 +2,7 @@
 
 use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::{Symmetric, moved};
-use crate::model::{Summary, Totals};
+use crate::model::{LinearModel, Summary, Totals};
 
 /// The sum of second-order expansions of losses, each taken where its rows were last seen.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,8 +15,8 @@ pub(crate) struct Quadratic {
 }
 
 impl Quadratic {
-    pub(crate) fn zero(centre: &[f64]) -> Self {
-        let (gradient, hessian) = (vec![0.0; centre.len()], Symmetric::zeros(centre.len()));
+    pub(crate) fn zero(model: &LinearModel, centre: &[f64]) -> Self {
+        let (gradient, hessian) = (vec![0.0; centre.len()], model.zero_hessian());
         Self { centre: centre.to_vec(), totals: Totals::default(), gradient, hessian }
     }
 

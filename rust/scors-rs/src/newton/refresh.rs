@@ -22,6 +22,8 @@ const DRIFT_FOR_A_PASS: f64 = 0.05;
 const DRIFT_LIMITS: (f64, f64) = (0.01, 0.3);
 /// A fit that goes on to rounding error needs Newton's quadratic convergence.
 const THOROUGH_DRIFT: f64 = 1e-5;
+/// The passes that solving with cross-tables costs, roughly.
+const CROSSED_PRICE: f64 = 6.0;
 /// The cycles of a pass over no rows, and of taking one sampled row.
 const PASS_OVERHEAD: f64 = 2e4;
 const ROW_OVERHEAD: f64 = 30.0;
@@ -54,10 +56,12 @@ impl Refresh {
             exact: rows * cost.hessian / pass,
             for_each_rate: dim * (cost.hessian / RowCost::grams(model.family) + ROW_OVERHEAD)
                 / pass,
-            // About 25 multiplications a cycle count d³, and copies and scaling count d².
-            factorising: dim * dim * (dim / 25.0 + 10.0) / pass,
+            // About 25 multiplications a cycle count for the products, and ten cycles for each copy.
+            factorising: (model.hessian_cells() * (model.head() as f64 / 25.0 + 10.0)) / pass
+                + if model.is_crossed() { CROSSED_PRICE } else { 0.0 },
         };
-        let precision = if is_thorough { Precision::Exact } else { Precision::Sampled };
+        let precision =
+            if is_thorough || model.is_crossed() { Precision::Exact } else { Precision::Sampled };
         Self { prices, precision, is_thorough, rate, seed, age: 0.0, drift: 0.0 }
     }
 

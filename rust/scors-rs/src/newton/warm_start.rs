@@ -43,7 +43,7 @@ fn first_block(setup: &Setup) -> usize {
 pub(crate) fn pays_for_warm_start(setup: &Setup, data: &Dataset) -> bool {
     let (family, cost) = (setup.model.family, RowCost::of(setup.model.family, data));
     let is_direct = family.facts().is_quadratic && cost.hessian < CHEAP_HESSIAN * cost.gradient;
-    !is_direct && data.len() >= LEAST_BLOCKS * first_block(setup)
+    !is_direct && !setup.model.is_crossed() && data.len() >= LEAST_BLOCKS * first_block(setup)
 }
 
 /// The start, for a model that is narrow enough to store a Hessian.
@@ -55,10 +55,10 @@ pub(crate) fn warm_start(
     control: &Control,
 ) -> Result<Start> {
     let (model, n) = (&setup.model, data.len());
-    let longest = if data.x.is_sparse() {
+    let longest = if data.x.parts().0.is_sparse() {
         LONGEST_SPARSE_RUN
     } else {
-        Tile::new(&data.x, &model.standardisation).capacity()
+        Tile::in_place(&data.x, &model.standardisation).capacity()
     };
     let run = longest.min((n / RUNS.0).max(RUNS.1));
     let mut ends = vec![n.div_ceil(run)];
@@ -68,7 +68,7 @@ pub(crate) fn warm_start(
     let runs = shuffled_runs(n, run, &ends, seed);
 
     let (guessed, mut start) = (setup.with_guessed_spreads(), Start::cold(setup, seed));
-    let (mut past, mut null) = (Quadratic::zero(&start.theta), Totals::default());
+    let (mut past, mut null) = (Quadratic::zero(model, &start.theta), Totals::default());
     for (&from, &to) in [0].iter().chain(&ends).zip(&ends) {
         let source = InMemory(data, Rows::Runs(&runs[from..to]));
         let weight = match &data.weights {

@@ -49,7 +49,7 @@ impl snapshot::Rows {
 
 impl snapshot::Setup {
     pub(crate) fn of(setup: &Setup) -> Self {
-        let Standardisation { centre, factor, .. } = &setup.model.standardisation;
+        let Standardisation { centre, scale: factor, .. } = &setup.model.standardisation;
         let [centre, factor, spread, null] =
             [centre, factor, &setup.spread, &setup.null].map(|part| Floats(part.clone()));
         Self { centre, factor, spread, null, response_spread: setup.response_spread }
@@ -60,9 +60,9 @@ impl snapshot::Setup {
         let map = &mut model.standardisation;
         let len = if self.centre.0.is_empty() { 0 } else { map.columns };
         map.centre = self.centre.of_len(len, "the centres")?;
-        map.factor = self.factor.of_len(len, "the factors")?;
+        map.scale = self.factor.of_len(len, "the factors")?;
         map.centred = (0..len as u32).filter(|&j| map.centre[j as usize] != 0.0).collect();
-        let is_invertible = map.factor.iter().all(|&factor| factor.is_normal() && factor > 0.0)
+        let is_invertible = map.scale.iter().all(|&factor| factor.is_normal() && factor > 0.0)
             && map.centre.iter().all(|centre| centre.is_finite());
         require(is_invertible, "an impossible centre or scale")?;
         let spread = self.spread.of_len(raw.width(), "the spreads")?;

@@ -83,7 +83,8 @@ impl Audit {
     ) -> Result<f64> {
         let (data, family, width) =
             (self.rows.view()?, model.family, model.standardisation.width());
-        let Some(factor) = newton.factor().filter(|_| data.len() >= 4 * GROUPS) else {
+        let Some(factor) = newton.factor().map(|f| &f.head).filter(|_| data.len() >= 4 * GROUPS)
+        else {
             return Ok(0.0);
         };
         let (mut sum, mut own, mut movement) = (vec![0.0; model.dim()], 0.0, 0.0);

@@ -51,7 +51,11 @@ enum Engine {
 impl Estimator {
     /// An empty stream for rows of `columns` values.
     pub fn stream(&self, columns: usize) -> Result<Stream> {
-        let (settings, model) = self.checked(columns, &Control::new(1))?;
+        let (settings, model) = self.checked(
+            &Buffer::new(columns, 1, true).view()?.x,
+            super::estimator::Route::Partitions,
+            &Control::new(1),
+        )?;
         settings.check_streamable(&model)?;
         let pending = Buffer::new(columns, model.family.outputs(), false);
         Ok(Stream(State { settings, seen: 0, pending, engine: Engine::Waiting }))
@@ -78,6 +82,9 @@ impl Stream {
         seen: u64,
     ) -> Self {
         let pending = Buffer::new(x.ncols(), settings.family.outputs(), x.is_sparse());
+        if !x.factors().is_empty() {
+            return Self(State { settings, seen, pending, engine: Engine::Waiting });
+        }
         let engine = match optimum.point.rows.hessian {
             Some(_) => Engine::Newton(
                 Tracker::after_fit(&settings, setup, optimum, moments, x, &pending, seen).into(),
@@ -153,7 +160,8 @@ impl Stream {
                     "the stream",
                     "has no row of positive weight yet; give it some"
                 );
-                let (_, model) = settings.checked(rows.x.ncols(), control)?;
+                let (_, model) =
+                    settings.checked(&rows.x, super::estimator::Route::Partitions, control)?;
                 if model.dim() <= MAX_HESSIAN_DIM {
                     return settings.fit_with(&rows, None, control).map(|(fit, _)| fit);
                 }
@@ -167,11 +175,20 @@ impl State {
     /// Checks everything of a chunk but the values of `X`.
     fn check(&self, data: &Dataset) -> Result<()> {
         let family = self.settings.family;
+        ensure!(
+            data.x.factors().is_empty(),
+            "X",
+            "has factors, which a stream cannot take; use fit"
+        );
         data.x.check_columns(self.pending.shape().0)?;
         family.check_data(data)?;
         if matches!(self.engine, Engine::Waiting) {
             // A stream that was opened from bytes has not yet checked that its model fits in memory.
-            self.settings.checked(data.x.ncols(), &Control::new(1))?;
+            self.settings.checked(
+                &data.x,
+                super::estimator::Route::Partitions,
+                &Control::new(1),
+            )?;
         }
         if self.settings.covariance.is_some() {
             self.settings.check_streamable(&self.settings.model(data.x.ncols()))?;
@@ -221,7 +238,7 @@ fn take_blocks(
     let (n, model) = (data.len(), settings.model(data.x.ncols()));
     let weightless = data.weights.as_ref().is_some_and(|weights| weights.contains(&0.0));
     // Rows are read in place only where that rounds exactly as reading them from the buffer does.
-    let in_place = !weightless && !data.x.is_sparse() && !pending.is_sparse();
+    let in_place = !weightless && data.x.row_major().is_some() && !pending.is_sparse();
     if weightless || model.dim() > MAX_HESSIAN_DIM {
         data.x.check_magnitude("X", LARGEST_VALUE, control)?;
     }

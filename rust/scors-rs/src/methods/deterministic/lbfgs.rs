@@ -37,7 +37,8 @@ impl<'a> Lbfgs<'a> {
         let (from, mut best) = (&self.point, None);
         let scale = self.secants.scale().unwrap_or(norm(&from.gradient).recip());
         let downhill = from.gradient.iter().map(|g| -g).collect();
-        let direction = self.secants.solve(downhill, |v| v.iter().map(|v| scale * v).collect());
+        let direction =
+            self.secants.solve(downhill, |v| Ok(v.iter().map(|v| scale * v).collect()))?;
         let derivative = inner(&from.gradient, &direction);
         if !derivative.is_normal() {
             return Ok(None);

@@ -126,6 +126,15 @@ impl Family {
         self.facts().link.saturates()
     }
 
+    /// The responses that are fitted best at η = −∞ and at η = +∞, if there are such.
+    pub(crate) fn responses_at_infinity(self) -> (Option<f64>, Option<f64>) {
+        match self.facts().support {
+            Support::NonNegative if self.saturates() => (Some(0.0), None),
+            Support::Binary => (Some(0.0), Some(1.0)),
+            _ => (None, None),
+        }
+    }
+
     /// Checks that the responses and offsets suit the family.
     pub(crate) fn check_data(self, data: &Dataset) -> Result<()> {
         let (y, outputs, Facts { name, support, .. }) = (&*data.y, self.outputs(), self.facts());

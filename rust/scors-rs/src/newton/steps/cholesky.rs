@@ -1,4 +1,5 @@
 //! δ = −H⁻¹g from the Cholesky or QR factor of a stored Hessian, with BFGS corrections as it ages.
+//! Large factors are eliminated first, by a Schur complement.
 
 use super::{Local, Needs, Step};
 use crate::control::Control;
@@ -11,9 +12,9 @@ impl Step for Cholesky {
         Needs::Hessian
     }
 
-    fn direction(&mut self, local: &Local, _: &Control) -> Result<Vec<f64>> {
+    fn direction(&mut self, local: &Local, control: &Control) -> Result<Vec<f64>> {
         let factor = local.hessian.factor(local.objective).expect("the Hessian is stored");
         let downhill = local.point.gradient.iter().map(|g| -g).collect();
-        Ok(local.hessian.secants.solve(downhill, |v| factor.solve(&v)))
+        local.hessian.secants.solve(downhill, |v| factor.solve(&v, control))
     }
 }

@@ -51,11 +51,13 @@ pub(crate) fn choose_step<'a>(
     penalty: &Regulariser,
     data: Option<&'a Dataset<'a>>,
 ) -> Result<Box<dyn Step + 'a>> {
-    let (dim, is_narrow) = (model.dim(), model.dim() <= MAX_HESSIAN_DIM);
+    let (dim, is_narrow) = (model.head(), model.head() <= MAX_HESSIAN_DIM);
     let has_cheap_hessian = |data: &Dataset| {
         let (cost, (most, passes, cube)) = (RowCost::of(model.family, data), LASSO_HESSIAN);
         let pass = data.len() as f64 * cost.gradient;
-        dim <= most || cost.hessian < passes * cost.gradient && (dim as f64).powi(3) < cube * pass
+        dim <= most
+            || dim < model.dim()
+            || cost.hessian < passes * cost.gradient && (dim as f64).powi(3) < cube * pass
     };
     Ok(match (penalty.has_lasso(), data) {
         (false, _) if is_narrow => Box::new(cholesky::Cholesky),

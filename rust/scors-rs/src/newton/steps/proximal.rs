@@ -24,12 +24,25 @@ impl Step for Proximal {
 
     fn direction(&mut self, local: &Local, control: &Control) -> Result<Vec<f64>> {
         let Local { objective, point, .. } = local;
-        let mut hessian = local.hessian.sum(objective).expect("the Hessian is stored").to_mat();
-        local.hessian.diagonal.iter().enumerate().for_each(|(j, &h)| hessian[(j, j)] = h);
-        let (mut quadratic, mut x) =
-            (Stored { hessian, gradient: point.gradient.clone() }, point.theta.clone());
+        let sum = local.hessian.sum(objective).expect("the Hessian is stored");
+        let (head, mut x) = (sum.head(), point.theta[..sum.head()].to_vec());
+        // Absorbed effects have no lasso term, and so drop out exactly.
+        let tail =
+            (head < sum.side()).then(|| local.hessian.factor(objective)?.tail.as_ref()).flatten();
+        let mut quadratic = match tail {
+            Some((tail, schur)) => {
+                Stored { hessian: schur.to_mat(), gradient: tail.reduce(&point.gradient) }
+            }
+            None => Stored { hessian: sum.to_mat(), gradient: point.gradient.clone() },
+        };
+        for (j, &whole) in local.hessian.diagonal.iter().enumerate().take(head) {
+            let left = if tail.is_some() { quadratic.hessian[(j, j)] } else { whole };
+            quadratic.hessian[(j, j)] = if left > JITTER * whole { left } else { 0.0 };
+        }
         minimise(&mut quadratic, &mut x, &objective.penalty, (REDUCTION, 0.0), control)?;
-        Ok(moved(&x, -1.0, &point.theta))
+        let step = moved(&x, -1.0, &point.theta[..head]);
+        let Some((tail, _)) = tail else { return Ok(step) };
+        tail.complete(step, &point.gradient.iter().map(|g| -g).collect::<Vec<_>>(), control)
     }
 }
 

@@ -67,7 +67,8 @@ impl Tracker {
     fn empty(setup: Setup, kind: &Buffer, rows: u64, row_length: usize) -> Self {
         let theta = setup.null_parameters();
         let (moment, totals, sketch, null_rate) = Default::default();
-        let (past, held, audit) = (Quadratic::zero(&theta), kind.like(), Audit::new(kind.like()));
+        let (past, held, audit) =
+            (Quadratic::zero(&setup.model, &theta), kind.like(), Audit::new(kind.like()));
         Self {
             setup,
             theta,
@@ -110,7 +111,7 @@ impl Tracker {
             // From here on the linear predictor's scale is that of the residuals, not of the responses.
             let optimum = exact::optimum(
                 &tracker.setup,
-                &data,
+                (&data, &crate::newton::AllRows::new(&data)),
                 settings.penalty,
                 None,
                 settings.limits(),

@@ -48,7 +48,7 @@ impl Tracker {
                 all.totals,
             ));
         }
-        let mut fit = settings.report(&self.setup, &optimum, moments.as_ref())?;
+        let mut fit = settings.report(&self.setup, &optimum, moments.as_ref(), control)?;
         // Separated rows leave a deviance that does not grow with their number.
         let (totals, unpenalised) = (self.past.totals, settings.penalty == Penalty::default());
         let bounded = self.theta.len() as f64
