@@ -79,8 +79,9 @@ def test_a_refusal_names_the_column_and_suits_the_container(convert, request):
     remedy = {"pandas": "pandas.get_dummies", "polars": "to_dummies", "dask": "categorize"}.get(
         request.node.callspec.id, "to_pandas"
     )
+    with pytest.raises(ValueError, match=f"column 'b' of X is not numeric.*GLMRegressor.*{remedy}"):
+        sr.GLM(convert(FRAME.assign(b="red")), Y, "gaussian")
     for column, message in [
-        ("red", f"column 'b' of X is not numeric.*{remedy}"),
         (pd.Timestamp("2020-01-01"), "column 'b' of X is not numeric.*days since"),
         (pd.array([1] * 299 + [None]), r"NaN at row \d+, column 'b'"),
         (pd.array([True] * 299 + [None]), r"NaN at row \d+, column 'b'"),

@@ -150,18 +150,6 @@ def with_value(value, form=np.array):
             pl.DataFrame(with_value(np.nan), schema=NAMES).fill_nan(None),
             "NaN at row 4321, column 'c'",
         ),
-        (
-            pd.DataFrame(X, columns=NAMES).assign(b="red"),
-            "column 'b' of X is not numeric.*OneHotEncoder",
-        ),
-        (
-            pd.DataFrame(X, columns=NAMES).astype({"b": "category"}),
-            "column 'b' of X is not numeric",
-        ),
-        (
-            pl.DataFrame(X, schema=NAMES).with_columns(b=pl.lit("red")),
-            "column 'b' of X is not numeric",
-        ),
         (X[:, 0], "2 dimensions"),
         (X[:, :0], "X is empty"),
         (X[:-1], "y has 6000 rows but X has 5999"),

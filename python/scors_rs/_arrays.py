@@ -141,7 +141,7 @@ def _convert_each(array: NDArray[Any], argument: str, weights: Floats | None) ->
             if isinstance(value, str | bytes):
                 raise ValueError(
                     f"{argument} has the text {str(value)!r} at {place}; encode it as numbers "
-                    "first" + (", for example with OneHotEncoder" if array.ndim == 2 else "")
+                    "first" + (", or name it in an estimator's categorical" * (array.ndim == 2))
                 ) from None
             raised = TypeError if isinstance(error, TypeError) else ValueError
             raise raised(f"{argument} has no number at {place}: {error}") from None

@@ -60,7 +60,7 @@ def coefficients(
         raise TypeError(
             f"model must be a GLMRegressor or GLMClassifier, got {type(model).__name__}"
         )
-    table, width = model.summary(level), model.n_features_in_
+    table, width = model.summary(level), np.shape(model.coef_)[-1]
     shown = np.arange(len(table.names))
     if not intercept and len(shown) > np.size(model.coef_):
         shown = shown[shown % (width + 1) > 0]

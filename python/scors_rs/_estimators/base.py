@@ -10,13 +10,19 @@ from numpy.typing import ArrayLike
 
 from .. import _arrays, _core, _locks, _run
 from .._arrays import Floats
-from .._input import chunks, columns
+from .._input import chunks, columns, roles, slips
+from .._input.chunks import Chunk
+from .._input.coding import Coding
 from .._input.matrices import Matrix
-from . import options, targets
+from . import layout, options, targets
 from .batches import Batches
 from .dask_fit import DaskPasses
-from .fitted import SOLVED, FitConvergenceWarning, FittedState
+from .fitted import SOLVED_STATE, FitConvergenceWarning, FittedState
 from .targets import Labels
+
+# The search for slips reads every level, so a stream with more levels than this, and than its chunk
+# has rows, repeats it only when their number has doubled.
+_FEW_LEVELS = 1000
 
 
 class BaseGLM(FittedState):
@@ -34,25 +40,31 @@ class BaseGLM(FittedState):
 
         Args:
             X: An array, a SciPy sparse matrix, a pandas, Polars or Arrow frame, or a Dask
-                collection.
+                collection. A frame's text and category columns are factors.
             y: The responses or labels.
             sample_weight: Weights, which count as repeated rows. A row of weight zero is left out,
                 whatever it holds.
             offset: A known term of each row's linear predictor, such as the log of an exposure.
                 For more than two classes it has a column for each.
         """
+        named = roles.of(self.categorical, self.absorb)
         if _arrays.is_dask(X):
             threads = _run.threads(self.n_jobs)
-            return self._fit_partitions(DaskPasses(X, y, sample_weight, offset, threads))
-        chunk = chunks.read(X, targets.required(y), sample_weight, offset)
-        classes = targets.classes_in(chunk) if self._is_classifier else None
+            return self._fit_partitions(DaskPasses(X, y, sample_weight, offset, named, threads))
+        chunk = chunks.read(X, targets.required(y), sample_weight, offset, roles=named)
+        coding, chunk.X = Coding.start(chunk.X, named).learn(chunk.X, chunk.weights)
+        rows, classes = chunk.X, targets.classes_in(chunk) if self._is_classifier else None
         data, settings = targets.dataset(chunk, classes), self._settings(classes)
+        coding = _warn_of_slips(coding, rows.rows, slips.SMALL_TABLE)
         with _locks.of(self), _run.progress(self.verbose, "fit", "it") as show:
-            start = self._warm_start(chunk.X.columns, classes)
-            fit, stream = _core.fit(settings, data, start, self._run(show, chunk.X.names))
+            start = self._warm_start(rows.columns, coding, classes)
+            run = self._run(show, coding.column_names(rows.names))
+            fit, stream = _core.fit(settings, data, start, run)
             if show:
                 show(fit["n_iter"], fit["n_iter"])
-            self._adopt(stream, settings, chunk.X, classes, fit, with_offset=offset is not None)
+            self._adopt(
+                stream, settings, rows, coding, classes, fit, with_offset=offset is not None
+            )
         _run.warn(fit["warnings"], FitConvergenceWarning)
         return self
 
@@ -63,28 +75,44 @@ class BaseGLM(FittedState):
             source: Returns a fresh iterable of `(X, y)` or `(X, y, sample_weight, offset)` each
                 time it is called. The rows must be the same each time, in any order.
         """
-        return self._fit_partitions(Batches(source, _run.threads(self.n_jobs)))
+        named = roles.of(self.categorical, self.absorb)
+        return self._fit_partitions(Batches(source, named, _run.threads(self.n_jobs)))
 
     def _fit_partitions(self, parts: Batches | DaskPasses) -> Self:
         # Bad settings are refused before the first pass, which may be long.
         seed = self._settings(np.arange(2) if self._is_classifier else None)["random_state"]
+        if len(roles.of(self.categorical, self.absorb).absorb) > 1:
+            raise ValueError(
+                "absorb takes only one factor in fit_batches and with Dask; absorb the one with "
+                "most levels and move the others to categorical, or use fit on rows in memory"
+            )
         with _locks.of(self), _run.progress(self.verbose, "fit", parts.unit) as show:
             survey, rows, classes = parts.survey(seed, self._is_classifier, show)
             settings = self._settings(classes) | {"random_state": seed}
+            coding = _warn_of_slips(parts.coding, parts.total_rows or 0, slips.SMALL_TABLE)
 
             def each_pass(task: _core.Task) -> _core.Partial:
                 return parts.run(task, classes, show)
 
             with parts.own_remedies():
-                run = self._run(None, rows.names)
+                run = self._run(None, coding.column_names(rows.names))
                 fit, stream = _core.fit_partitions(settings, survey, each_pass, run)
-            self._adopt(stream, settings, rows, classes, fit, with_offset=parts.has_offset)
+            self._adopt(stream, settings, rows, coding, classes, fit, with_offset=parts.has_offset)
         _run.warn(fit["warnings"], FitConvergenceWarning)
         return self
 
     def _partial_fit(self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any) -> Self:
         # With one row at a time this method is most of the cost, so its usual path is kept short.
-        chunk = chunks.read(X, targets.required(y), sample_weight, offset, empty_ok=True)
+        named = roles.of(self.categorical, self.absorb)
+        if named.absorb:
+            raise ValueError(
+                "absorb does not work in partial_fit; move those columns to categorical, or use "
+                "fit or fit_batches"
+            )
+        reading = self._coding.reading if "_stream" in self.__dict__ else named
+        chunk = chunks.read(
+            X, targets.required(y), sample_weight, offset, empty_ok=True, roles=reading
+        )
         with _locks.of(self):
             state, rows = self.__dict__, chunk.X
             known, stream = state.get("classes_"), state.get("_stream")
@@ -96,44 +124,67 @@ class BaseGLM(FittedState):
                 state.update({} if classes is None else {"classes_": classes})
                 return self
             if stream is None:
-                stream = _core.Stream.start(settings, rows.columns)
+                coding = Coding.start(rows, named)
+                stream = _core.Stream.start(settings, rows.columns - len(coding.levels))
             else:
+                coding = self._coding
                 columns.check(rows, self.n_features_in_, self._names(), type(self).__name__)
-                self._check_unchanged(classes)
+                self._check_unchanged(classes, named)
+            if rows.factors or coding.levels:
+                coding = _learn_levels(coding, chunk, stream.n_samples_seen())
             data = targets.dataset(chunk, classes)
-            if "coef_" in state:
-                self._push_unsolving(stream, data, rows)
-            else:
-                self._push(stream, data, rows)
             if "_stream" not in state:
-                self._adopt(stream, settings, rows, classes, None, with_offset=offset is not None)
-            elif offset is not None:
+                self._push(stream, data, rows, coding)
+                with_offset = offset is not None
+                self._adopt(stream, settings, rows, coding, classes, None, with_offset=with_offset)
+                return self
+            if "coef_" in state or coding is not self._coding:
+                self._push_changing_state(stream, data, rows, coding)
+            else:
+                self._push(stream, data, rows, coding)
+            if offset is not None:
                 self._fitted_with_offset = True
         return self
 
-    def _push_unsolving(self, stream: _core.Stream, data: _arrays.Data, rows: Matrix) -> None:
-        """The old answer goes first, so that no interruption can leave it beside new rows."""
+    def _push_changing_state(
+        self, stream: _core.Stream, data: _arrays.Data, rows: Matrix, coding: Coding
+    ) -> None:
+        """Drops the old answer and adds the new levels first, and undoes what no row bears out.
+
+        So no interruption can leave an old answer, or too few levels, beside new rows.
+        """
         state, seen = self.__dict__, stream.n_samples_seen()
-        solved = {name: state.pop(name) for name in SOLVED if name in state}
+        before = {name: state.pop(name) for name in SOLVED_STATE if name in state}
         try:
-            self._push(stream, data, rows)
+            if coding.levels:
+                before["_coding"] = self._coding
+                self._coding = coding
+            self._push(stream, data, rows, coding)
         except BaseException:
             if stream.n_samples_seen() == seen:
-                state.update(solved)
+                state.update(before)
+            elif coding.levels:
+                self._coding = coding.truncated(stream.level_counts())
             raise
 
-    def _push(self, stream: _core.Stream, data: _arrays.Data, rows: Matrix) -> None:
+    def _push(self, stream: _core.Stream, data: _arrays.Data, rows: Matrix, coding: Coding) -> None:
+        names = coding.column_names(rows.names)
         if not self.verbose:
-            return stream.push(data, self._run(None, rows.names))
+            return stream.push(data, self._run(None, names))
         with _run.progress(True, "partial_fit", "row") as show:
-            stream.push(data, self._run(show, rows.names))
+            stream.push(data, self._run(show, names))
             if show:
                 show(rows.rows, rows.rows)
 
     def _settings(self, classes: Labels | None) -> dict[str, Any]:
         return options.settings(self) | self._family(classes)
 
-    def _check_unchanged(self, classes: Labels | None) -> None:
+    def _check_unchanged(self, classes: Labels | None, named: roles.Roles) -> None:
+        if named is not self._coding.roles and named != self._coding.roles:
+            raise ValueError(
+                "categorical or absorb has changed since this stream began; set it back, or start "
+                "again with fit or sklearn.clone"
+            )
         if self._model() != self._fitted_model and not self._stream.has_settings(
             self._settings(classes)
         ):
@@ -142,14 +193,36 @@ class BaseGLM(FittedState):
                 "set it back, or start again with fit or sklearn.clone"
             )
 
-    def _warm_start(self, n_columns: int, classes: Labels | None) -> Floats | None:
+    def _warm_start(self, n_columns: int, coding: Coding, classes: Labels | None) -> Floats | None:
         if not (self.warm_start and self.__sklearn_is_fitted__()):
             return None
         same_classes = classes is None or np.array_equal(classes, self.classes_)
-        fits = n_columns == self.n_features_in_ and same_classes
-        return self._parameters(self.fit_intercept) if fits else None
+        same_factors = coding.levels.keys() == self._coding.levels.keys()
+        if not (n_columns == self.n_features_in_ and same_classes and same_factors):
+            return None
+        self._solve()
+        slopes = self._slopes()
+        if coding.levels:
+            slopes = layout.carried_over(slopes, self._coding, coding)
+        return self._parameters(slopes, self.fit_intercept)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _warn_of_slips(coding: Coding, rows: int, small: int) -> Coding:
+    coding, found = coding.find_slips(rows, small)
+    _run.warn([(slip, False) for slip in found])
+    return coding
+
+
+def _learn_levels(old: Coding, chunk: Chunk, seen: int) -> Coding:
+    """Puts a stream's next chunk in the model's codes, and gives the coding with its levels."""
+    new, chunk.X = old.learn(chunk.X, chunk.weights)
+    before, after = old.starts[-1], new.starts[-1]
+    cheap = after <= max(_FEW_LEVELS, chunk.X.rows)
+    if after > before and (cheap or after.bit_length() > before.bit_length()):
+        return _warn_of_slips(new, seen + chunk.X.rows, slips.SHORT_STREAM)
+    return new

@@ -12,7 +12,9 @@ import numpy as np
 from .. import _core
 from .._input import chunks
 from .._input.chunks import Chunk
+from .._input.coding import NUMERIC, Coding
 from .._input.matrices import Matrix
+from .._input.roles import Roles
 from .._run import Show
 from . import targets
 from .targets import Labels
@@ -22,17 +24,17 @@ class Batches:
     unit = "row"
 
     def __init__(
-        self, source: Callable[[], Iterable[tuple[Any, ...]]], threads: int | None
+        self, source: Callable[[], Iterable[tuple[Any, ...]]], roles: Roles, threads: int | None
     ) -> None:
         if not callable(source):
             raise TypeError(
                 "source must be a function that returns a fresh iterable of batches each time it "
                 f"is called, got {type(source).__name__}; try fit_batches(lambda: batches)"
             )
-        self._source, self._threads = source, threads
+        self._source, self._roles, self._threads = source, roles, threads
         self._first: Matrix | None = None
-        self._total: int | None = None
-        self.has_offset = False
+        self.total_rows: int | None = None
+        self.coding, self.has_offset = NUMERIC, False
 
     def own_remedies(self) -> AbstractContextManager[None]:
         """The extension's messages are already about a source of batches."""
@@ -51,12 +53,17 @@ class Batches:
                 if not isinstance(batch, tuple | list) or not 2 <= len(batch) <= 4:
                     raise TypeError("source must yield (X, y) or (X, y, sample_weight, offset)")
                 X, y, *others = batch
-                chunk = chunks.read(X, targets.required(y), *others, empty_ok=True, doubts=doubts)
+                roles = self._roles if self._first is None else self.coding.reading
+                chunk = chunks.read(
+                    X, targets.required(y), *others, empty_ok=True, doubts=doubts, roles=roles
+                )
                 rows = chunk.X
                 if rows.rows == 0:
                     continue
                 self.has_offset |= chunk.offset is not None
-                first = self._first = self._first or rows.outline()
+                if self._first is None:
+                    self._first, self.coding = rows.outline(), Coding.start(rows, roles)
+                first = self._first
                 if (rows.columns, rows.names) != (first.columns, first.names):
                     raise ValueError(
                         f"X has different columns from the first batch ({_describe(rows)} against "
@@ -65,14 +72,14 @@ class Batches:
                 visit(index, chunk)
             done += rows.rows
             if show:
-                show(done, self._total)
-        self._total = done
+                show(done, self.total_rows)
+        self.total_rows = done
         return doubts
 
     def survey(
         self, seed: int, classify: bool, show: Show | None
     ) -> tuple[_core.Survey, Matrix, Labels | None]:
-        """The first pass. Classes are coded as they appear, and put in order at its end."""
+        """The first pass. Levels and classes are coded as they appear, and classes then sorted."""
         survey, seen = _core.Survey.empty(seed, 0, None), np.empty(0, dtype=object)
         classes: Labels = np.empty(0)
 
@@ -83,8 +90,9 @@ class Batches:
                 classes, known = targets.union([classes, found]), set(seen.tolist())
                 new = [label not in known for label in found.tolist()]
                 seen = np.concatenate([seen, found[new].astype(object)])
+            self.coding, chunk.X = self.coding.learn(chunk.X, chunk.weights)
             data = targets.dataset(chunk, seen if classify else None)
-            survey.add(data, index, (self._threads, None, chunk.X.names))
+            survey.add(data, index, (self._threads, None, self.coding.column_names(chunk.X.names)))
 
         chunks.warn(self._each(visit, show))
         if self._first is None:
@@ -100,8 +108,9 @@ class Batches:
         total = _core.Partial.empty()
 
         def visit(index: int, chunk: Chunk) -> None:
-            data = targets.dataset(chunk, classes)
-            total.merge(task.run(data, (self._threads, None, chunk.X.names)))
+            chunk.X = self.coding.apply(chunk.X, chunk.weights, "changed")
+            run = self._threads, None, self.coding.column_names(chunk.X.names)
+            total.merge(task.run(targets.dataset(chunk, classes), run))
 
         self._each(visit, show)
         return total

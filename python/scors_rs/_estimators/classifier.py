@@ -23,7 +23,10 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
 
     Attributes:
         classes_: The sorted labels, which may be of any type.
-        coef_: The slopes, of shape (1, n_features), or for softmax (n_classes, n_features).
+        coef_: The slopes, of shape (1, n_features), or for softmax (n_classes, n_features),
+            where a factor has a column for each level but its base.
+        coef_names_: The name of each column of `coef_`; a level's is `column[level]`.
+        effects_: For each absorbed factor, `(levels, values)`.
         intercept_: An intercept for each row of `coef_`.
 
     >>> model = GLMClassifier().fit([[0], [0], [0], [1], [1], [1]], list("aababb"))

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
 
 from .. import _core
 from .._input import chunks, dask_blocks, matrices
+from .._input.coding import NUMERIC, Coding
 from .._input.matrices import Matrix
+from .._input.roles import Roles
 from .._run import Show
 from . import targets, workers
 from .targets import Labels
@@ -24,25 +26,45 @@ _FAN_IN = 8
 
 
 def _describe(
-    release: workers.Release, classify: bool, index: int, *part: Any
-) -> tuple[int, Labels | None, list[str]]:
-    """A partition's number of rows, its classes, and any doubts about its pairing."""
+    release: workers.Release, classify: bool, roles: Roles, index: int, *part: Any
+) -> tuple[int, Labels | None, Coding | None, list[str]]:
+    """A partition's rows, its classes, its levels if it has weight, and any doubts."""
     doubts: list[str] = []
-    with workers.reading(release, index, part, doubts) as chunk:
-        return chunk.X.rows, targets.classes_in(chunk) if classify else None, doubts
+    with workers.reading(release, index, part, doubts, roles) as chunk:
+        X, coding = chunk.X, None
+        if not chunk.weightless().all():
+            coding, _ = Coding.start(X, roles).learn(X, chunk.weights)
+        return X.rows, targets.classes_in(chunk) if classify else None, coding, doubts
+
+
+def _united(codings: Iterable[Coding | None]) -> Coding:
+    total = None
+    for index, coding in enumerate(codings):
+        if coding is not None:
+            with chunks.located(f"partition {index}"):
+                total = coding if total is None else total.united(coding)[0]
+    if total is None:
+        raise ValueError("sample_weight is zero for every row; give some rows a positive weight")
+    return total
 
 
 def _visit(
     release: workers.Release,
     message: _core.Task | tuple[int, int, int],
     classes: Labels | None,
+    coding: Coding,
     index: int,
     *part: Any,
 ) -> _core.Survey | _core.Partial:
     """Runs a task on one partition, or surveys it given (seed, columns, rows in all)."""
-    with workers.reading(release, index, part, []) as chunk:
+    with workers.reading(release, index, part, [], coding.reading) as chunk:
+        if chunk.X.factors and chunk.weightless().all():
+            # Rows without weight may hold anything, even text in a numeric column.
+            chunk.X = coding.blank(chunk.X)
+        else:
+            chunk.X = coding.apply(chunk.X, chunk.weights, "changed")
         # Dask runs partitions side by side, so each gets one thread.
-        run, empty = (1, None, chunk.X.names), chunk.X.rows == 0
+        run, empty = (1, None, coding.column_names(chunk.X.names)), chunk.X.rows == 0
         if isinstance(message, _core.Task):
             return (
                 _core.Partial.empty()
@@ -66,13 +88,16 @@ class DaskPasses:
     unit = "round"
 
     def __init__(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any, threads: int | None
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, roles: Roles, threads: int | None
     ) -> None:
         self._outline = matrices.outline_of_dask(X)
+        roles.positions(self._outline.names, self._outline.columns)  # Refuses a wrong name now.
         others = {"y": targets.required(y), "sample_weight": sample_weight, "offset": offset}
         workers.check_all()
         self._partitions = dask_blocks.Partitions(X, others)
         self._scheduling, self._rounds = workers.scheduling(threads), 0
+        self._roles, self.coding = roles, NUMERIC
+        self.total_rows: int | None = None
         self.has_offset = offset is not None
 
     @contextmanager
@@ -91,14 +116,15 @@ class DaskPasses:
     def survey(
         self, seed: int, classify: bool, show: Show | None
     ) -> tuple[_core.Survey, Matrix, Labels | None]:
-        """One round for the sizes and classes, and one for each partition's share of the sample."""
-        describe = functools.partial(_describe, workers.release(), classify)
+        """One round for the sizes, classes and levels, and one to draw the sample."""
+        describe = functools.partial(_describe, workers.release(), classify, self._roles)
         outcomes = self._partitions.compute(describe, **self._scheduling)
-        sizes, found, doubts = zip(*outcomes, strict=True)
+        sizes, found, codings, doubts = zip(*outcomes, strict=True)
         chunks.warn([doubt for some in doubts for doubt in some])
         if sum(sizes) == 0:
             raise ValueError("X is empty; it needs at least one row")
         classes = targets.union(found) if classify else None
+        self.coding, self.total_rows = _united(codings), sum(sizes)
         self._rounds += 1
         survey = self._round((seed, self._outline.columns, sum(sizes)), classes, show)
         return survey, self._outline, classes
@@ -109,7 +135,8 @@ class DaskPasses:
     def _round(self, message: Any, classes: Labels | None, show: Show | None) -> Any:
         import dask
 
-        shared = workers.release(), dask.delayed(message, traverse=False), classes
+        message, coding = (dask.delayed(sent, traverse=False) for sent in (message, self.coding))
+        shared = workers.release(), message, classes, coding
         visit, parts = dask.delayed(_visit), self._partitions.parts
         level = [visit(*shared, index, *part) for index, part in enumerate(parts)]
         while len(level) > 1:

@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sklearn.exceptions
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
 from .. import _arrays, _core, _locks, _options, _run
 from .._arrays import Floats
 from .._input import columns
+from .._input.coding import NUMERIC, Coding
+from .._input.factors import Values
 from .._input.matrices import Matrix
-from . import saving
+from . import layout, options, saving
 from .options import SharedOptions
 from .predictor import Predictor
 from .summary import Summary
@@ -21,6 +24,8 @@ from .targets import Labels
 
 # The attributes that a stream works out only when they are read.
 SOLVED = ("coef_", "intercept_", "n_iter_", "covariance_", "standard_errors_", "dispersion_")
+# With factors, these are worked out along with them.
+SOLVED_STATE = (*SOLVED, "_level_slopes", "_shown")
 
 # The arguments that a stream cannot change, for a regressor and for a classifier.
 _MODEL = [
@@ -43,11 +48,15 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
     _stream: _core.Stream
     _fitted_family: dict[str, Any]
     _fitted_model: tuple[Any, ...]
+    # With factors: the extension's slopes, which cover every level, and those that `coef_` shows.
+    _level_slopes: Floats
+    _shown: layout.Columns
 
     _is_classifier = False
     # A frame's names, where they are not all strings and so are no `feature_names_in_`.
     _other_names: list[Any] | None = None
     _fitted_with_offset = False
+    _coding = NUMERIC
 
     def _run(self, show: _run.Show | None, names: Any) -> _run.Run:
         return _run.threads(self.n_jobs), show, names
@@ -61,9 +70,22 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         known = self.__dict__.get("feature_names_in_")
         return self._other_names if known is None else known.tolist()
 
-    def _parameters(self, intercept: bool) -> Floats:
+    def _slopes(self) -> Floats:
+        """The slopes as the extension takes them, with whatever has been assigned to `coef_`."""
+        shown = _arrays.floats(np.atleast_2d(self.coef_), "coef_", (2,))
+        if not self._coding.levels:
+            return shown
+        slopes = self._level_slopes.copy()
+        if shown.shape != (len(slopes), len(self._shown)):
+            raise ValueError(
+                f"coef_ has shape {np.shape(self.coef_)}; it needs a value for each of the "
+                f"{len(self._shown)} coef_names_, in each of {len(slopes)} row(s)"
+            )
+        slopes[:, self._shown] = shown
+        return slopes
+
+    def _parameters(self, slopes: Floats, intercept: bool) -> Floats:
         """The parameters as one vector: for each output, its intercept and then its slopes."""
-        slopes = np.atleast_2d(self.coef_)
         return (
             np.column_stack([np.ravel(self.intercept_), slopes]) if intercept else slopes
         ).ravel()
@@ -73,6 +95,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         stream: _core.Stream,
         settings: dict[str, Any],
         X: Matrix,
+        coding: Coding,
         classes: Labels | None,
         fit: dict[str, Any] | None,
         *,
@@ -86,20 +109,26 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
             "_fitted_with_offset": with_offset,
             "n_features_in_": X.columns,
         }
+        if coding.levels:
+            new["_coding"] = coding
         if classes is not None:
             new["classes_"] = classes
         if columns.are_feature_names(X.names):
             new["feature_names_in_"] = np.array(X.names, dtype=object)
         elif X.names is not None:
             new["_other_names"] = X.names
-        new |= self._attributes(fit) if fit else {}
-        old = (*SOLVED, "feature_names_in_", "_other_names")
+        new |= self._attributes(fit, coding) if fit else {}
+        old = (*SOLVED_STATE, "feature_names_in_", "_other_names", "_coding")
         self.__dict__ = {key: value for key, value in self.__dict__.items() if key not in old} | new
 
-    def _attributes(self, fit: dict[str, Any]) -> dict[str, Any]:
+    def _attributes(self, fit: dict[str, Any], coding: Coding) -> dict[str, Any]:
+        state = {}
+        if coding.levels:
+            state["_level_slopes"] = fit["coef"]
+            fit, state["_shown"] = layout.arranged(coding, fit)
         if not self._is_classifier:
             fit = fit | {"coef": fit["coef"][0], "intercept": float(fit["intercept"][0])}
-        return {name: fit[name[:-1]] for name in SOLVED if fit[name[:-1]] is not None}
+        return state | {name: fit[name[:-1]] for name in SOLVED if fit[name[:-1]] is not None}
 
     if not TYPE_CHECKING:
 
@@ -120,8 +149,8 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         with _locks.of(self):
             if "coef_" in self.__dict__:
                 return
-            fit = self._stream.read(self._run(None, self._names()))
-            self.__dict__.update(self._attributes(fit))
+            fit = self._stream.read(self._run(None, self._coding.column_names(self._names())))
+            self.__dict__.update(self._attributes(fit, self._coding))
         _run.warn(fit["warnings"], FitConvergenceWarning)
 
     @property
@@ -130,15 +159,36 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         with _locks.of(self):
             return self._stream.n_samples_seen() if self.__sklearn_is_fitted__() else 0
 
+    @property
+    def coef_names_(self) -> NDArray[np.object_]:
+        """The name of each coefficient. A factor's are `column[level]`."""
+        with _locks.of(self):
+            if self._coding.levels or not self.__sklearn_is_fitted__():
+                self._solve()
+            numbered = (f"x{j}" for j in range(self.n_features_in_))
+            names = list(self.__dict__.get("feature_names_in_", numbered))
+            if self._coding.levels:
+                names = layout.names(self._coding, self._shown, names)
+            return np.array(names, dtype=object)
+
+    @property
+    def effects_(self) -> dict[Any, tuple[Values, Floats]]:
+        """For each absorbed factor, its levels and their effects on the linear predictor."""
+        with _locks.of(self):
+            if self._coding.absorbed or not self.__sklearn_is_fitted__():
+                self._solve()
+            return layout.effects(self._coding, self._level_slopes) if self._coding.absorbed else {}
+
     def _predictor(self) -> Predictor:
         """The model as it is now, which later rows or fits do not change."""
         with _locks.of(self):
             self._solve()
-            slopes = _arrays.floats(np.atleast_2d(self.coef_), "coef_", (2,))
             intercepts = _arrays.floats(np.ravel(self.intercept_), "intercept_")
-            model = self._fitted_family, slopes, intercepts
+            model, coding = (self._fitted_family, self._slopes(), intercepts), self._coding
             classes, threads = self.__dict__.get("classes_"), _run.threads(self.n_jobs)
-            return Predictor(model, classes, self._names(), type(self).__name__, threads)
+            unknown = options.handle_unknown(self) if coding.levels else "error"
+            owner = type(self).__name__
+            return Predictor(model, classes, coding, unknown, self._names(), owner, threads)
 
     def conf_int(self, level: float = 0.95) -> Floats:
         """Normal intervals, of shape (parameters, 2), with the intercept first."""
@@ -152,16 +202,14 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
             if "covariance_" not in self.__dict__:
                 raise ValueError("error bars need a fit with covariance='model' or 'robust'")
             *_, intercept, kind = self._fitted_model
-            numbered = [f"x{j}" for j in range(self.n_features_in_)]
-            names = ["intercept"] * intercept + list(
-                self.__dict__.get("feature_names_in_", numbered)
-            )
+            intercept = intercept and not self._coding.absorbed
+            names = ["intercept"] * intercept + self.coef_names_.tolist()
             if self._fitted_family["family"] == "softmax":
                 names = [f"{label}: {name}" for label in self.classes_ for name in names]
             title = (
                 f"{self._fitted_family['family']}, {self.n_samples_seen_} rows, {kind} covariance"
             )
-            estimates = self._parameters(intercept)
+            estimates = self._parameters(np.atleast_2d(self.coef_), intercept)
             return Summary(title, names, estimates, self.standard_errors_, _options.level(level))
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Literal, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -60,6 +61,12 @@ class SharedOptions:
         alpha: The penalty's strength. The intercept is never penalised.
         l1_ratio: The penalty's lasso share.
         fit_intercept: Whether to fit an intercept.
+        categorical: More columns to fit as factors, by name, or by position in an array. A frame's
+            text and category columns are factors anyway.
+        absorb: Factors with very many levels, whose effects go to `effects_`. They and the
+            intercept are left out of `coef_` and its errors.
+        handle_unknown: In prediction, a level that the fit did not see is an "error", or with
+            "ignore" has no effect.
         tol: Stops at an estimated gap of this share of the objective, measured from the saturated
             model. By default 1e-10, and small problems go on to rounding error.
         max_iter: The most Newton iterations.
@@ -77,6 +84,9 @@ class SharedOptions:
     alpha: float = 0.0
     l1_ratio: float = 0.0
     fit_intercept: bool = True
+    categorical: Sequence[Any] | None = None
+    absorb: Sequence[Any] | None = None
+    handle_unknown: str = "error"
     tol: float | None = None
     max_iter: int = 200
     covariance: str | None = None
@@ -109,6 +119,13 @@ class ClassifierOptions(SharedOptions):
     link: str = "logit"
 
 
+def handle_unknown(options: SharedOptions) -> Literal["error", "ignore"]:
+    value = options.handle_unknown
+    if not isinstance(value, str) or value not in ("error", "ignore"):
+        raise ValueError(f"handle_unknown must be 'error' or 'ignore', got {value!r}")
+    return "error" if value == "error" else "ignore"
+
+
 def settings(options: SharedOptions) -> dict[str, Any]:
     """The shared options as the extension takes them. It checks those that are not checked here."""
     alpha = _options.number(options.alpha, "alpha")
@@ -117,6 +134,7 @@ def settings(options: SharedOptions) -> dict[str, Any]:
         raise ValueError(f"alpha must be finite and not negative, got {alpha}")
     if not 0 <= ratio <= 1:
         raise ValueError(f"l1_ratio must be from 0 to 1, got {ratio}")
+    handle_unknown(options)
     state = options.random_state
     if isinstance(state, np.random.RandomState | np.random.Generator):
         state = int.from_bytes(state.bytes(8))

@@ -12,6 +12,7 @@ from .. import _arrays, _core
 from .._arrays import Floats
 from .._input import chunks, columns, dask_blocks, matrices
 from .._input.chunks import Chunk
+from .._input.coding import Coding, Unknown
 from .._input.matrices import Matrix
 from . import workers
 from .targets import Labels
@@ -36,6 +37,8 @@ class Predictor:
 
     Attributes:
         model: The family, the slopes with a row for each output, and the intercepts.
+        coding: The factors, every level of which has a slope.
+        unknown: What to do with other levels.
         names: The names of the fitted columns.
         owner: The estimator's name, for messages.
     """
@@ -44,12 +47,14 @@ class Predictor:
         self,
         model: tuple[dict[str, Any], Floats, Floats],
         classes: Labels | None,
+        coding: Coding,
+        unknown: Unknown,
         names: list[Any] | None,
         owner: str,
         threads: int | None,
     ) -> None:
         self.model, self.classes, self.names = model, classes, names
-        self.owner, self.threads = owner, threads
+        self.coding, self.unknown, self.owner, self.threads = coding, unknown, owner, threads
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Arrays that came over the network may lie unaligned in the message's buffer.
@@ -60,19 +65,20 @@ class Predictor:
         """A NumPy array, or a lazy Dask array for a Dask collection."""
         if _arrays.is_dask(X):
             return self._lazily(quantity, X, offset)
-        chunk = chunks.read(X, None, None, offset, empty_ok=True)
+        chunk = chunks.read(X, None, None, offset, empty_ok=True, roles=self.coding.reading)
         self.check(chunk.X)
         return self.of_chunk(quantity, chunk)
 
     def check(self, X: Matrix) -> None:
-        columns.check(X, self.model[1].shape[1], self.names, self.owner)
+        columns.check(X, self.coding.columns or self.model[1].shape[1], self.names, self.owner)
 
     def of_chunk(self, quantity: Quantity, chunk: Chunk) -> NDArray[Any]:
         """The prediction for rows whose columns have been checked."""
-        offset, run = chunk.offset, (self.threads, None, chunk.X.names)
+        X = self.coding.apply(chunk.X, chunk.weights, self.unknown)
+        offset, run = chunk.offset, (self.threads, None, self.coding.column_names(X.names))
         if offset is not None and offset.ndim == 1:
             offset = offset[:, np.newaxis]
-        values = _core.predict(self.model, chunk.X.stored, offset, _SCALES[quantity], run)
+        values = _core.predict(self.model, X.stored, offset, _SCALES[quantity], run)
         single = values.shape[1] == 1
         if quantity in ("code", "label") and self.classes is not None:
             codes = (values[:, 0] > 0).astype(np.intp) if single else values.argmax(1)
@@ -86,7 +92,7 @@ class Predictor:
         family, slopes, intercepts = self.model
         # Dask runs partitions side by side, so each gets one thread.
         model = family, slopes.copy(), intercepts.copy()
-        return Predictor(model, self.classes, self.names, self.owner, 1)
+        return Predictor(model, self.classes, self.coding, self.unknown, self.names, self.owner, 1)
 
     def of_no_rows(self, quantity: Quantity) -> NDArray[Any]:
         """An empty array of a prediction's type and shape."""
@@ -118,7 +124,8 @@ def _predict(
     offset: Any,
 ) -> NDArray[Any]:
     doubts: list[str] = []
-    with workers.reading(release, index, (X, None, None, offset), doubts) as chunk:
+    part = X, None, None, offset
+    with workers.reading(release, index, part, doubts, predictor.coding.reading) as chunk:
         if doubts:
             # A warning on a worker would not reach the user.
             raise ValueError(doubts[0])

@@ -22,7 +22,10 @@ class GLMRegressor(RegressorOptions, RegressorMixin, BaseGLM):  # type: ignore[m
     It minimises the weighted mean loss + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²).
 
     Attributes:
-        coef_: The slopes, of shape (n_features,).
+        coef_: The slopes, of shape (n_features,), where a factor has one for each level but
+            its base.
+        coef_names_: The name of each slope; a level's is `column[level]`.
+        effects_: For each absorbed factor, `(levels, values)`.
         intercept_: The intercept, a float.
         n_iter_: Newton iterations in the last solve.
         n_samples_seen_: The rows taken so far.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .. import _core
+from .._input.coding import Coding
 
 # Formats 1 and 2 differ only in the bytes of the stream, which the crate reads in either.
 FORMAT = 2
@@ -14,6 +15,8 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     state = {**attributes, "_format": FORMAT}
     if "_stream" in state:
         state["_stream"] = state["_stream"].to_bytes()
+    if "_coding" in state:
+        state["_coding"] = state["_coding"].saved()
     return state
 
 
@@ -29,4 +32,6 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("the saved estimator is corrupt; restore a copy, or fit again")
     if "_stream" in attributes:
         attributes["_stream"] = _core.Stream.from_bytes(attributes["_stream"])
+    if "_coding" in attributes:
+        attributes["_coding"] = Coding.from_saved(attributes["_coding"])
     return attributes

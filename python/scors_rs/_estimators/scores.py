@@ -103,7 +103,7 @@ def score(
         chunks.warn([doubt for _, doubts in outcomes for doubt in doubts])
         sums = [part for parts, _ in outcomes for part in parts]
     else:
-        chunk = chunks.read(X, y, sample_weight, offset)
+        chunk = chunks.read(X, y, sample_weight, offset, roles=predictor.coding.reading)
         predictor.check(chunk.X)
         sums = _of_chunk(predictor, metric, chunk)
     if not sums:
@@ -116,7 +116,7 @@ def _of_partition(
     release: workers.Release, predictor: Predictor, metric: type[_Metric], index: int, *part: Any
 ) -> tuple[list[_Metric], list[str]]:
     doubts: list[str] = []
-    with workers.reading(release, index, part, doubts) as chunk:
+    with workers.reading(release, index, part, doubts, predictor.coding.reading) as chunk:
         return _of_chunk(predictor, metric, chunk), doubts
 
 

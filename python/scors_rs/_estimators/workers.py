@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from .. import _core
 from .._input import chunks, dask_blocks
 from .._input.chunks import Chunk
+from .._input.roles import Roles
 
 # The package's version, and the number of its saved format.
 Release: TypeAlias = tuple[str, int]
@@ -58,11 +59,12 @@ def scheduling(threads: int | None) -> dict[str, int]:
 
 @contextmanager
 def reading(
-    client: Release, index: int, part: tuple[Any, ...], doubts: list[str]
+    client: Release, index: int, part: tuple[Any, ...], doubts: list[str], roles: Roles
 ) -> Iterator[Chunk]:
     """Partition `index` as a chunk. Errors about its rows, here or in the block, name it."""
     # A worker may have joined since `check_all`.
     _refuse_other(client, release(), "a Dask worker")
     X, *others = part
     with chunks.located(f"partition {index}"):
-        yield chunks.read(dask_blocks.partition(X), *others, empty_ok=True, doubts=doubts)
+        X = dask_blocks.partition(X)
+        yield chunks.read(X, *others, empty_ok=True, doubts=doubts, roles=roles)

@@ -14,6 +14,7 @@ from .. import _arrays, _run
 from .._arrays import Data, Floats
 from . import dask_blocks, indexes, matrices
 from .matrices import Matrix
+from .roles import Roles
 
 # These have no index and are not lazy, so that a call with one row can skip both questions.
 _PLAIN = frozenset({np.ndarray, type(None), list, float, int})
@@ -49,10 +50,12 @@ def read(
     *,
     empty_ok: bool = False,
     doubts: list[str] | None = None,
+    roles: Roles | None = None,
 ) -> Chunk:
     """Reads any containers. A single number as a weight or an offset stands for every row.
 
     A doubt about the pairing of the rows is warned of at once, or is added to `doubts` if given.
+    Factors are refused unless there are `roles`, and must then pass through a `Coding`.
     """
     if not _PLAIN.issuperset((type(X), type(y), type(sample_weight), type(offset))):
         others = {"y": y, "sample_weight": sample_weight, "offset": offset}
@@ -67,7 +70,7 @@ def read(
     weights = None
     if sample_weight is not None:
         weights = _arrays.floats(sample_weight, "sample_weight", (0, 1))
-    matrix = matrices.read(X, empty_ok=empty_ok, weights=weights)
+    matrix = matrices.read(X, empty_ok=empty_ok, weights=weights, roles=roles)
     if weights is not None:
         weights = _for_each_row(weights, "sample_weight", matrix.rows)
     if offset is not None:

@@ -1,4 +1,4 @@
-"""X as a dense or sparse matrix that the extension reads in place."""
+"""X as a dense matrix, a sparse one or a list of columns, which the extension reads in place."""
 
 from __future__ import annotations
 
@@ -12,32 +12,33 @@ from .. import _arrays
 from .._arrays import FLOAT32, FLOAT64, Floats
 from . import dask_blocks, frames
 from .dask_graphs import is_array
+from .factors import Factor
+from .roles import NO_ROLES, Roles
 
 
 @dataclass(slots=True)
 class Matrix:
-    """`stored` is an array, `(bytes, kind, big_endian)` or `(columns, indptr, indices, values)`."""
+    """The rows of X.
+
+    Attributes:
+        stored: An array, `(bytes, kind, big_endian)`, `(columns, indptr, indices, values)`, or
+            `(rows, numeric columns, coded factors)`.
+        factors: By position, the columns that a `Coding` has yet to add to `stored`.
+    """
 
     stored: Any
     rows: int
     columns: int
     names: list[Any] | None = None
+    factors: dict[int, Factor] | None = None
 
     def outline(self) -> Matrix:
         """The shape and names alone."""
-        return replace(self, stored=None)
+        return replace(self, stored=None, factors=None)
 
     def zeroed(self, rows: NDArray[np.bool_]) -> Matrix:
-        """A copy with zeros in these rows."""
-        if isinstance(self.stored, np.ndarray):
-            return replace(self, stored=np.where(rows[:, None], 0, self.stored))
-        if isinstance(self.stored[0], np.ndarray):
-            encoded, *encoding = self.stored
-            return replace(self, stored=(np.where(rows[:, None, None], 0, encoded), *encoding))
-        columns, indptr, indices, values = self.stored
-        values = values.copy()
-        values[indptr[0] : indptr[-1]][np.repeat(rows, np.diff(indptr))] = 0
-        return replace(self, stored=(columns, indptr, indices, values))
+        """A copy with zeros in the numeric columns of these rows."""
+        return replace(self, stored=_zeroed(self.stored, rows))
 
     def refuse_empty(self, argument: str = "X") -> None:
         if self.rows == 0 or self.columns == 0:
@@ -48,20 +49,60 @@ class Matrix:
             )
 
 
+def _zeroed(stored: Any, rows: NDArray[np.bool_]) -> Any:
+    if isinstance(stored, list):
+        return [np.where(rows, 0, column) for column in stored]
+    if isinstance(stored, np.ndarray):
+        return np.where(rows[:, None], 0, stored)
+    if isinstance(stored[0], np.ndarray):
+        encoded, *encoding = stored
+        return np.where(rows[:, None, None], 0, encoded), *encoding
+    if len(stored) == 3:
+        count, numeric, factors = stored
+        return count, _zeroed(numeric, rows), factors
+    columns, indptr, indices, values = stored
+    values = values.copy()
+    values[indptr[0] : indptr[-1]][np.repeat(rows, np.diff(indptr))] = 0
+    return columns, indptr, indices, values
+
+
 def read(
-    X: Any, argument: str = "X", *, empty_ok: bool = False, weights: Floats | None = None
+    X: Any,
+    argument: str = "X",
+    *,
+    empty_ok: bool = False,
+    weights: Floats | None = None,
+    roles: Roles | None = None,
 ) -> Matrix:
-    """An array of numbers, or a CSR matrix of floats, is not copied. `empty_ok` allows no rows."""
+    """Numbers are not copied, in an array, a CSR matrix of floats or the columns of a frame.
+
+    `empty_ok` allows no rows. Factors are refused unless there are `roles`, which may be empty.
+    """
     given, names = X, None
+    has_roles = roles is not NO_ROLES and roles is not None and any(roles)
     if type(X) is not np.ndarray:
         if _arrays.is_dask(X):
             X, *_ = dask_blocks.collect(X, {})
         frame = frames.wrap(X, argument)
         if frame is not None:
-            names, X = frame.names, frame.matrix(argument, weights)
+            names = frame.names
+            if not (frame.rows and names):
+                # A file with a header and no rows is read with columns of any type.
+                X = np.empty((frame.rows, len(names)))
+            elif has_roles or (X := frame.block()) is None:
+                return _by_column(frame, names, argument, weights, roles)
         elif not _arrays.is_sparse(X):
             X = _arrays.as_array(X, argument, weights)
+            if has_roles and X.dtype.kind in "US" and isinstance(given, list | tuple):
+                X = np.array(given, dtype=object)  # NumPy has turned the numbers into text too.
+        elif has_roles:
+            raise ValueError(
+                f"{argument} is a sparse matrix, whose columns cannot be factors; pass a data "
+                "frame or a dense array, or fit without categorical and absorb"
+            )
     shape = X.shape
+    if has_roles and len(shape) == 2 and 0 not in shape:
+        return _by_column(frames.ArrayFrame(X), None, argument, weights, roles)
     if len(shape) != 2:
         if shape == (0,) and empty_ok:
             return Matrix(np.empty((0, 0)), 0, 0)
@@ -71,6 +112,24 @@ def read(
     if 0 in shape and not (empty_ok and shape[0] == 0):
         matrix.refuse_empty(argument)
     return matrix
+
+
+def _by_column(
+    frame: frames.Frame,
+    names: list[Any] | None,
+    argument: str,
+    weights: Floats | None,
+    roles: Roles | None,
+) -> Matrix:
+    columns = len(frame.names)
+    named = set() if roles is None else roles.positions(names, columns)
+    numeric, factors = [], {}
+    for at in range(columns):
+        if at in named or (roles is not None and frame.is_factor(at, weights)):
+            factors[at] = frame.factor(at, argument)
+        else:
+            numeric.append(frame.numbers(at, argument, weights))
+    return Matrix((frame.rows, numeric, []), frame.rows, columns, names, factors)
 
 
 def outline_of_dask(X: Any) -> Matrix:
