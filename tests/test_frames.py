@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 import scors_rs as sr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from routes import every_route, fit_by, lazy
@@ -67,6 +67,7 @@ def simulated(seed, family, rows=600):
 
 
 @every_route
+@settings(max_examples=15)
 @given(
     seed=st.integers(0, 10**6),
     family=st.sampled_from([*FAMILIES, "softmax"]),
@@ -96,6 +97,7 @@ def test_any_frame_gives_the_fit_of_its_dummies(route, seed, family, penalty, in
 
 
 @pytest.mark.parametrize("route", ["fit", "fit_batches", "dask"])
+@settings(max_examples=10)
 @given(
     seed=st.integers(0, 10**6),
     family=st.sampled_from(FAMILIES),

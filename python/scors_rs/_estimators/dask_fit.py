@@ -56,13 +56,9 @@ def _visit(
     index: int,
     *part: Any,
 ) -> _core.Survey | _core.Partial:
-    """Runs a task on one partition, or surveys it given (seed, columns, rows in all)."""
+    """Runs a task on one partition, or surveys it given (seed, numeric columns, all rows)."""
     with workers.reading(release, index, part, [], coding.reading) as chunk:
-        if chunk.X.factors and chunk.weightless().all():
-            # Rows without weight may hold anything, even text in a numeric column.
-            chunk.X = coding.blank(chunk.X)
-        else:
-            chunk.X = coding.apply(chunk.X, chunk.weights, "changed")
+        chunk.X = coding.apply(chunk.X, chunk.weights, "changed")
         # Dask runs partitions side by side, so each gets one thread.
         run, empty = (1, None, coding.column_names(chunk.X.names)), chunk.X.rows == 0
         if isinstance(message, _core.Task):
@@ -126,7 +122,8 @@ class DaskPasses:
         classes = targets.union(found) if classify else None
         self.coding, self.total_rows = _united(codings), sum(sizes)
         self._rounds += 1
-        survey = self._round((seed, self._outline.columns, sum(sizes)), classes, show)
+        numeric = self._outline.columns - len(self.coding.levels)
+        survey = self._round((seed, numeric, sum(sizes)), classes, show)
         return survey, self._outline, classes
 
     def run(self, task: _core.Task, classes: Labels | None, show: Show | None) -> _core.Partial:

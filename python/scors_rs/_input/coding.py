@@ -93,6 +93,8 @@ class Coding:
         """This coding with X's new levels, in order of first appearance, and X in its codes."""
         if not self.levels and not X.factors:
             return self, X
+        if weights is not None and not weights.any():
+            return self, self._blank(X)
         levels, recodes = {}, {}
         for at, factor in self._factors_of(X).items():
             used, values = factor.occurring(weights, self._column(at))
@@ -112,6 +114,8 @@ class Coding:
             return X
         if X.rows == 0:
             return replace(X, stored=np.empty((0, self.starts[-1])))
+        if weights is not None and not weights.any():
+            return self._blank(X)
         recodes = {}
         for at, factor in self._factors_of(X).items():
             used, values = factor.occurring(weights, self._column(at))
@@ -126,8 +130,8 @@ class Coding:
             recodes[at] = factor.codes, _recode(factor, used, codes)
         return self._stored(X, recodes)
 
-    def blank(self, X: Matrix) -> Matrix:
-        """As many rows as X, with zeros and no levels."""
+    def _blank(self, X: Matrix) -> Matrix:
+        """Stands for rows without weight, which may hold anything, even text among numbers."""
         numeric = [np.zeros(X.rows)] * (X.columns - len(self.levels))
         no_level = np.full(X.rows, -1, dtype=np.int8), None
         rows = replace(X, stored=(X.rows, numeric, []))
