@@ -217,6 +217,14 @@ def test_an_array_has_its_factors_by_position(route):
     np.testing.assert_allclose(model.predict(array), right.predict(X), atol=1e-6)
 
 
+def test_a_long_polars_column_has_only_its_own_categories():
+    other = pl.Series(["Åre", "elsewhere"], dtype=pl.Categorical)
+    frame = pl.from_pandas(pd.concat([X] * 4)).cast({"town": other.dtype})
+    model = sr.GLMRegressor().fit(frame, np.tile(Y, 4))
+    assert model.coef_names_.tolist() == NAMES
+    np.testing.assert_allclose(model.coef_, sr.GLMRegressor().fit(X, Y).coef_)
+
+
 def test_lists_of_text_and_numbers_need_no_pandas(monkeypatch):
     rows, expected = X.to_numpy().tolist(), sr.GLMRegressor().fit(X, Y).coef_
     monkeypatch.setitem(sys.modules, "pandas", None)

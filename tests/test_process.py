@@ -8,6 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import scors_rs as sr
 from simulate import parameters, rows, stream
@@ -81,6 +82,23 @@ def test_ctrl_c_leaves_a_stream_with_the_rows_that_it_counts(d):
     assert 100 <= seen < len(y)
     model.partial_fit(X[seen : seen + 50], y[seen : seen + 50])
     whole = sr.GLMRegressor(alpha=1.0).partial_fit(X[: seen + 50], y[: seen + 50])
+    np.testing.assert_array_equal(parameters(model), parameters(whole))
+
+
+def test_ctrl_c_leaves_a_stream_with_only_the_levels_of_the_rows_it_took():
+    rng, n = np.random.default_rng(0), 1_500_000
+    X, y = np.lib.stride_tricks.sliding_window_view(rng.normal(size=n + 299), 300), rng.random(n)
+    # The level that sorts first comes last.
+    frame = pd.DataFrame(X, copy=False).assign(g=-(np.arange(n) // 50_000))
+    model, whole = (sr.GLMRegressor(alpha=1.0, categorical=["g"]) for _ in range(2))
+    model.partial_fit(frame[:100], y[:100])
+    interrupt_soon()
+    with pytest.raises(KeyboardInterrupt):
+        model.partial_fit(frame[100:], y[100:])
+    seen = model.n_samples_seen_
+    assert 100 <= seen < n
+    whole.partial_fit(frame[:seen], y[:seen])
+    assert model.coef_names_.tolist() == whole.coef_names_.tolist()
     np.testing.assert_array_equal(parameters(model), parameters(whole))
 
 

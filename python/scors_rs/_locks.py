@@ -6,7 +6,10 @@ import os
 import sys
 import threading
 import weakref
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+_Value = TypeVar("_Value")
 
 # Kept outside the estimators, whose attributes are cloned and pickled.
 _locks: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
@@ -15,6 +18,19 @@ _locks: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDiction
 def of(estimator: object) -> threading.RLock:
     """The lock by which threads take turns on an estimator."""
     return _locks.get(estimator) or _locks.setdefault(estimator, threading.RLock())
+
+
+class cached(Generic[_Value]):
+    """`functools.cached_property` without Python 3.11's lock, which a fork could leave held."""
+
+    def __init__(self, compute: Callable[[Any], _Value]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> _Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        return value
 
 
 def _renew_in_child() -> None:

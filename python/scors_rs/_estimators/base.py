@@ -103,12 +103,8 @@ class BaseGLM(FittedState):
 
     def _partial_fit(self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any) -> Self:
         # With one row at a time this method is most of the cost, so its usual path is kept short.
-        named = roles.of(self.categorical, self.absorb)
-        if named.absorb:
-            raise ValueError(
-                "absorb does not work in partial_fit; move those columns to categorical, or use "
-                "fit or fit_batches"
-            )
+        plain = self.categorical is None and self.absorb is None
+        named = roles.NO_ROLES if plain else self._stream_roles()
         reading = self._coding.reading if "_stream" in self.__dict__ else named
         chunk = chunks.read(
             X, targets.required(y), sample_weight, offset, empty_ok=True, roles=reading
@@ -128,8 +124,11 @@ class BaseGLM(FittedState):
                 stream = _core.Stream.start(settings, rows.columns - len(coding.levels))
             else:
                 coding = self._coding
-                columns.check(rows, self.n_features_in_, self._names(), type(self).__name__)
-                self._check_unchanged(classes, named)
+                known_columns = self.n_features_in_, self._names()
+                if (rows.columns, rows.names) != known_columns:
+                    columns.check(rows, *known_columns, type(self).__name__)
+                if named is not coding.roles or self._model() != self._fitted_model:
+                    self._check_unchanged(classes, named)
             if rows.factors or coding.levels:
                 coding = _learn_levels(coding, chunk, stream.n_samples_seen())
             data = targets.dataset(chunk, classes)
@@ -145,6 +144,15 @@ class BaseGLM(FittedState):
             if offset is not None:
                 self._fitted_with_offset = True
         return self
+
+    def _stream_roles(self) -> roles.Roles:
+        named = roles.of(self.categorical, self.absorb)
+        if named.absorb:
+            raise ValueError(
+                "absorb does not work in partial_fit; move those columns to categorical, or use "
+                "fit or fit_batches"
+            )
+        return named
 
     def _push_changing_state(
         self, stream: _core.Stream, data: _arrays.Data, rows: Matrix, coding: Coding
@@ -168,9 +176,9 @@ class BaseGLM(FittedState):
             raise
 
     def _push(self, stream: _core.Stream, data: _arrays.Data, rows: Matrix, coding: Coding) -> None:
-        names = coding.column_names(rows.names)
+        names = coding.column_names(rows.names) if coding.levels else rows.names
         if not self.verbose:
-            return stream.push(data, self._run(None, names))
+            return stream.push(data, (_run.threads(self.n_jobs), None, names))
         with _run.progress(True, "partial_fit", "row") as show:
             stream.push(data, self._run(show, names))
             if show:
@@ -180,7 +188,7 @@ class BaseGLM(FittedState):
         return options.settings(self) | self._family(classes)
 
     def _check_unchanged(self, classes: Labels | None, named: roles.Roles) -> None:
-        if named is not self._coding.roles and named != self._coding.roles:
+        if named != self._coding.roles:
             raise ValueError(
                 "categorical or absorb has changed since this stream began; set it back, or start "
                 "again with fit or sklearn.clone"

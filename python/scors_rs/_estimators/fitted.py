@@ -72,7 +72,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
 
     def _slopes(self) -> Floats:
         """The slopes as the extension takes them, with whatever has been assigned to `coef_`."""
-        shown = _arrays.floats(np.atleast_2d(self.coef_), "coef_", (2,))
+        shown = _arrays.floats(np.array(self.coef_, copy=None, ndmin=2), "coef_", (2,))
         if not self._coding.levels:
             return shown
         slopes = self._level_slopes.copy()
@@ -183,7 +183,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         """The model as it is now, which later rows or fits do not change."""
         with _locks.of(self):
             self._solve()
-            intercepts = _arrays.floats(np.ravel(self.intercept_), "intercept_")
+            intercepts = _arrays.floats(np.asarray(self.intercept_).ravel(), "intercept_")
             model, coding = (self._fitted_family, self._slopes(), intercepts), self._coding
             classes, threads = self.__dict__.get("classes_"), _run.threads(self.n_jobs)
             unknown = options.handle_unknown(self) if coding.levels else "error"

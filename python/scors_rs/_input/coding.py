@@ -7,13 +7,13 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from dataclasses import replace
-from functools import cached_property
 from itertools import accumulate
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from .._arrays import Floats
+from .._locks import cached
 from . import slips
 from .factors import Codes, Factor, Values
 from .levels import Levels, Lookup
@@ -68,12 +68,12 @@ class Coding:
             return self
         return Coding(self.columns, self.names, self.roles, levels, self.warned)
 
-    @cached_property
+    @cached
     def numeric(self) -> list[int]:
         """The positions in X of the numeric columns."""
         return [at for at in range(self.columns) if at not in self.levels]
 
-    @cached_property
+    @cached
     def starts(self) -> list[int]:
         """The extension's column at which each factor starts, and then the number of columns."""
         return list(accumulate(map(len, self.levels.values()), initial=len(self.numeric)))

@@ -20,6 +20,8 @@ Values: TypeAlias = NDArray[Any]
 # Whole numbers are their own codes if a table with an entry for each is no longer than the
 # column, or than this. That spares the sort.
 _SMALL_RANGE = 4096
+# Polars shares one list of categories among all its columns, which is dear to fetch for a few rows.
+_FEW_ROWS = 1000
 
 
 @dataclass(slots=True)
@@ -120,43 +122,28 @@ def of_polars(column: Any) -> Factor:
     is_number = dtype.is_integer() or dtype.is_float() or dtype == polars.Boolean
     if dtype in (polars.Object, polars.Null) or (is_number and not column.null_count()):
         return of_array(column.to_numpy())
-    if dtype == polars.Categorical:
-        return _of_polars_categorical(column)
     if dtype == polars.Enum:
         values, codes = dtype.categories, column.to_physical()
-    elif dtype == polars.String:
+    elif dtype == polars.Categorical and hasattr(dtype, "categories") and len(column) > _FEW_ROWS:
+        values, codes = dtype.categories.to_series(), column.to_physical()
+    elif dtype in (polars.String, polars.Categorical):
+        column = column.cast(polars.String)
         # A cast to Categorical would add the values to the user's global categories.
         values = column.unique().drop_nulls()
         codes = column.cast(polars.Enum(values)).to_physical()
     else:
         values, codes = column.unique().drop_nulls().sort(), column.rank("dense") - 1
 
-    def take(at: Codes) -> Values:
-        some = values.gather(at)
-        return some.to_numpy(writable=True) if is_number else objects(some.to_list())
+    def convert(some: Any) -> Values:
+        array: Values = some.to_numpy() if is_number else objects(some.to_list())
+        return array
 
-    return Factor(_polars_codes(codes), len(values), take, dtype == polars.Enum)
-
-
-def _of_polars_categorical(column: Any) -> Factor:
-    """Its codes are shared with other columns, and say nothing about the order of its levels."""
-    present = column.unique().drop_nulls()
-    codes = present.to_physical().to_numpy()
-    position = np.zeros(int(codes.max(initial=0)) + 1, dtype=np.intp)
-    position[codes] = np.arange(len(codes))
-    return Factor(
-        _polars_codes(column.to_physical()),
-        len(position),
-        lambda at: objects(present.gather(position[at]).to_list()),
-    )
-
-
-def _polars_codes(codes: Any) -> Codes:
-    polars = sys.modules["polars"]
     if codes.null_count() or codes.dtype == polars.UInt64:
         codes = codes.cast(polars.Int64).fill_null(-1)
-    array: Codes = codes.to_numpy()
-    return array
+    array, declared = codes.to_numpy(), dtype == polars.Enum
+    if len(values) <= len(array):
+        return Factor(array, len(values), convert(values).take, declared)
+    return Factor(array, len(values), lambda at: convert(values.gather(at)), declared)
 
 
 def of_arrow(column: Any) -> Factor:

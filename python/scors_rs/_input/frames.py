@@ -9,7 +9,6 @@ import decimal
 import numbers
 import sys
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 
 from .. import _arrays
 from .._arrays import Floats, is_instance
+from .._locks import cached
 from . import factors
 from .factors import Factor
 
@@ -140,7 +140,7 @@ class PandasFrame(Frame):
             return "date"
         return "other" if dtype.kind == "c" else "factor"
 
-    @cached_property
+    @cached
     def _columns(self) -> list[Any]:
         return [column for _, column in self._frame.items()]
 

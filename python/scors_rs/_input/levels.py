@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
+from .._locks import cached
 from .factors import Codes, Values
 
 
@@ -17,7 +17,7 @@ class Lookup:
     def __init__(self, values: Values) -> None:
         self.values = values
 
-    @cached_property
+    @cached
     def _positions(self) -> dict[Any, int]:
         return dict(zip(self.values.tolist(), range(len(self.values)), strict=True))
 
@@ -100,7 +100,7 @@ class Levels:
     def _sort_keys(self) -> Values:
         return self.ranks if (self.ranks >= 0).all() else self.values
 
-    @cached_property
+    @cached
     def order(self) -> Codes:
         """The codes, in the order of their levels."""
         keys = self._sort_keys()
@@ -114,7 +114,7 @@ class Levels:
             order = sorted(range(len(listed)), key=listed.__getitem__)
         return np.array(order, dtype=np.intp)
 
-    @cached_property
+    @cached
     def first(self) -> int:
         """The code of the level that comes first, found without a sort."""
         try:
