@@ -25,7 +25,7 @@ def minimize(
     |---|---|---|
     | `GLM` | (proximal) Newton, as the estimators' `fit` | the gap, over the deviance; 1e-10 |
     | `GeometricMedian` | Weiszfeld | the shortest subgradient; 1e-8 |
-    | any other | L-BFGS, or with L1 `nesterov` | the KKT residual, over the terms' gradients; 1e-8 |
+    | any other | L-BFGS; with L1, `nesterov` | the KKT residual, over the terms' gradients; 1e-8 |
 
     >>> from scors_rs import GLM
     >>> lasso = GLM([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5], family="gaussian", l1=0.5)

@@ -28,6 +28,9 @@ const MAX_STEP_ATTEMPTS: usize = 8;
 const LEAST_PROBABILITY: f64 = 1e-9;
 const OVERFLOW: &str = "makes the covariance overflow; use a smaller scale";
 
+/// In the eigenvectors' basis, an entry of the covariance from Γ's and two eigenvalues.
+type Regime = Box<dyn Fn(f64, f64, f64) -> f64>;
+
 /// The matrices that fix how SCORS and SGD spread around an optimum x*.
 ///
 /// A direction of `None` stands for SGD.
@@ -106,12 +109,8 @@ impl LimitTheory {
         })
     }
 
-    /// In the eigenvectors' basis, an entry of the covariance from Γ's and two eigenvalues.
-    fn regime(
-        &self,
-        step: Option<PowerStep>,
-        average: bool,
-    ) -> Result<Box<dyn Fn(f64, f64, f64) -> f64>> {
+    /// The limit law that holds for this step and averaging.
+    fn regime(&self, step: Option<PowerStep>, average: bool) -> Result<Regime> {
         let least = self.values[0];
         ensure!(
             self.is_definite,
