@@ -391,3 +391,20 @@ def test_names_stay_text_in_the_summary_and_the_plot():
     ax.figure.draw_without_rendering()
     expected = [f"{label}: {name}" for label in range(3) for name in model.coef_names_]
     assert [label.get_text() for label in ax.get_yticklabels()] == expected
+
+
+@pytest.mark.parametrize("route", ["fit", "fit_batches", "dask"])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("absorb", [None, ["g"]])
+@pytest.mark.parametrize("levels", [1, 3, 250])
+def test_a_frame_of_one_factor_gives_each_levels_mean(route, intercept, absorb, levels):
+    code = np.arange(700) % levels
+    frame, y = pd.DataFrame({"g": [f"level {at}" for at in code]}), 1.0 + np.arange(700) % 7
+    # The first chunk and one in the middle have no weight.
+    weights = 1.0 * ~np.isin(np.arange(700) // 100, [0, 5])
+    model = sr.GLMRegressor("poisson", absorb=absorb, fit_intercept=intercept, covariance="model")
+    fit_by(route, model, frame, y, weights)
+    means = np.bincount(code, weights * y) / np.bincount(code, weights)
+    np.testing.assert_allclose(model.predict(frame), means[code], rtol=1e-5)
+    with pytest.raises(ValueError, match="sample_weight is zero for every row"):
+        fit_by(route, model, frame, y, 0 * weights)

@@ -102,7 +102,7 @@ class DaskPasses:
         try:
             yield
         except ValueError as error:
-            if "different rows on a later pass" not in str(error):
+            if getattr(error, "argument", None) != "source":
                 raise
             raise ValueError(
                 "the Dask collections gave different rows on a later pass; persist() the frame or "

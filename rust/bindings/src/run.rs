@@ -64,6 +64,11 @@ impl Run {
                 let named = format!("column {}", self.name(py, j));
                 PyValueError::new_err(error.to_string().replace(&format!("column {j}"), &named))
             }
+            // Python can tell what was refused from this attribute, whatever the wording.
+            Error::Invalid { argument, .. } => {
+                let raised = raise(error);
+                raised.value(py).setattr("argument", argument).err().unwrap_or(raised)
+            }
             other => raise(other),
         })
     }

@@ -34,7 +34,9 @@ impl<T: Real> Block for ArrayView2<'_, T> {
         copied: &mut Copied,
     ) -> Result<()> {
         let d = self.ncols();
-        if let Some(all) = self.to_slice() {
+        if d == 0 {
+            copied.append_dense(runs.iter().map(Range::len).sum());
+        } else if let Some(all) = self.to_slice() {
             let cells = |run: &Range<usize>| &all[run.start * d..run.end * d];
             if runs.len() > 1 && copied.prefetches {
                 runs.iter().for_each(|run| prefetch(cells(run)));
@@ -53,7 +55,7 @@ impl<T: Real> Block for ArrayView2<'_, T> {
     }
 
     fn window<'a>(&'a self, map: &'a Standardisation) -> Option<Box<dyn Window + 'a>> {
-        if !self.is_standard_layout() && self.t().is_standard_layout() {
+        if self.ncols() == 0 || !self.is_standard_layout() && self.t().is_standard_layout() {
             return Some(Box::new(ColumnWindow::new(self, map)));
         }
         let (all, stride) = (

@@ -80,8 +80,9 @@ impl<'a> Matrix<'a> {
 
     pub(crate) fn check_shape(&self, argument: &'static str) -> Result<()> {
         let Self { rows, columns, .. } = *self;
+        // Factors have no levels until a row with weight has come.
         ensure!(
-            rows > 0 && columns > 0,
+            rows > 0 && (columns > 0 || self.parts.is_some()),
             argument,
             "is empty, with shape ({rows}, {columns}); it needs at least one row and one column"
         );

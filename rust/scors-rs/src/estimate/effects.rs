@@ -1,6 +1,7 @@
 //! Absorbed levels whose effect is infinite, because every response in them is at one end of its
 //! range. Their rows say nothing of the other coefficients, so a fit leaves them out.
 
+use ndarray::{Array1, ArrayView1};
 use serde::{Deserialize, Serialize};
 
 use super::fit::Fit;
@@ -132,4 +133,14 @@ impl InfiniteEffects {
         fit.warnings
             .extend((self.count() > 0).then(|| Warning::InfiniteEffects { levels: self.count() }));
     }
+}
+
+/// Raw parameters with zero for each infinite effect, which is no place to start from.
+pub(super) fn with_finite_effects(map: &Standardisation, theta: ArrayView1<f64>) -> Array1<f64> {
+    let mut theta = theta.to_owned();
+    for factor in map.factors.iter().filter(|factor| factor.levels.is_absorbed) {
+        let effects = theta.iter_mut().skip(map.first() + factor.column).take(factor.levels.count);
+        effects.filter(|effect| effect.is_infinite()).for_each(|effect| *effect = 0.0);
+    }
+    theta
 }

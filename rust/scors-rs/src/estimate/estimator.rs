@@ -3,11 +3,13 @@
 use ndarray::ArrayView1;
 use serde::{Deserialize, Serialize};
 
-use super::effects::InfiniteEffects;
+use super::effects::{InfiniteEffects, with_finite_effects};
 use super::exact::{self, MAX_EXPONENT};
 use super::{Fit, Stream};
 use crate::control::{Control, setters};
-use crate::design::{Dataset, Levels, Matrix, Standardisation, median, sample_rows};
+use crate::design::{
+    Dataset, Levels, Matrix, Standardisation, check_total_weight, median, sample_rows,
+};
 use crate::error::{Error, Result, ensure, non_negative};
 use crate::inference::{Covariance, Moments, curvature_window};
 use crate::model::{Evaluated, Family, Glm, LinearModel, Penalty, Query, Setup, parameters};
@@ -67,15 +69,18 @@ impl Estimator {
     }
 
     /// The optimum, from the parameters `x0` if given, and a stream that can go on from it.
+    /// `x0` may hold the infinite effects of an earlier fit.
     pub fn fit_with(
         &self,
         data: &Dataset,
         x0: Option<ArrayView1<f64>>,
         control: &Control,
     ) -> Result<(Fit, Stream)> {
+        check_total_weight(data.total_weight())?;
         let (settings, model) = self.checked(&data.x, Route::Memory, control)?;
         let glm = Glm::trusting(data.clone(), settings.family)?.fit_intercept(self.fit_intercept);
-        let x0 = x0.map(|x0| parameters(&glm, "x0", x0)).transpose()?;
+        let x0 = x0.map(|x0| with_finite_effects(&model.standardisation, x0));
+        let x0 = x0.map(|x0| parameters(&glm, "x0", x0.view())).transpose()?;
         let (infinite, data) = &InfiniteEffects::remove_from(model.family, data)?;
         let (setup, source) = (Setup::new(&model, data, MAX_EXPONENT)?, AllRows::new(data));
         let optimum =

@@ -53,6 +53,7 @@ impl<'a> Glm<'a> {
         family.check_data(&data)?;
         let total_weight = data.total_weight();
         check_total_weight(total_weight)?;
+        ensure!(data.x.ncols() > 0, "X", "has only factors without levels; it needs a column");
         let model = LinearModel::raw(family, data.x.ncols(), false)?;
         let (penalty, mean_least_loss) = Default::default();
         Ok(Self { data, model, penalty, total_weight, mean_least_loss })
