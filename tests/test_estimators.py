@@ -34,6 +34,8 @@ PEERS = {
         sr.GLMClassifier(alpha=0.01),
         sr.GLMClassifier(),
         sr.GLMClassifier("probit", alpha=0.01),
+        sr.GLMRegressor(stream=sr.Pooled(max_rows=50)),
+        sr.GLMClassifier(alpha=0.01, stream=sr.Forgetting(100)),
     ]
 )
 def test_scikit_learn_contract(estimator, check):

@@ -1,6 +1,7 @@
 """Stochastic and streaming optimisation, with a Rust core.
 
 `GLMRegressor` and `GLMClassifier` fit raw columns exactly or in one pass, with standard errors.
+Their streams are `Pooled`, which is right in any row order and merges, or `Forgetting`.
 The solvers (`scors`, `sgd`, `streaming_newton`, `minimize` and others) work on problems such as
 `GLM`. `scors_rs.reference` has each recursion in plain NumPy, and `scors_rs.plot` draws results.
 """
@@ -18,7 +19,7 @@ from ._blocks import (
     sherman_morrison,
 )
 from ._limits import asymptotic_covariance, gradient_noise, optimal_probabilities
-from ._options import Huber, PowerStep, Tweedie
+from ._options import Forgetting, Huber, Pooled, PowerStep, Tweedie
 from ._problems import GLM, FeedForward, FiniteSum, GeometricMedian
 from ._result import Result, Trace
 from ._run import ConvergenceWarning, DataWarning
@@ -36,10 +37,12 @@ __all__ = [
     "DataWarning",
     "FeedForward",
     "FiniteSum",
+    "Forgetting",
     "GLMClassifier",
     "GLMRegressor",
     "GeometricMedian",
     "Huber",
+    "Pooled",
     "PowerStep",
     "Result",
     "Trace",
@@ -74,6 +77,7 @@ def simd_path() -> str:
 # Pickles name a class by its module, so the public one keeps them valid when files move.
 for _class in (GLM, FeedForward, FiniteSum, GeometricMedian, Huber, PowerStep, Result, Trace):
     _class.__module__ = __name__
+Forgetting.__module__ = Pooled.__module__ = __name__
 Tweedie.__module__ = ConvergenceWarning.__module__ = DataWarning.__module__ = __name__
 
 if not TYPE_CHECKING:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import numbers
 import secrets
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
+
+import numpy as np
 
 from . import _core
 
@@ -48,6 +50,63 @@ class Huber:
     def __post_init__(self) -> None:
         if not 0 < number(self.delta, "delta") < math.inf:
             raise ValueError(f"delta must be positive and finite, got {self.delta}")
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """A stream that aims at the exact fit of all its rows, in whatever order they come.
+
+    Args:
+        max_rows: The most rows that it keeps beside its sums; until there are more, it is exact.
+            By default as many as leave its saved state under 16 MB, but at least 20 a parameter
+            where a Hessian is kept.
+        shuffled: A promise that the rows come in random order, which makes a row cost O(d) for d
+            parameters. A broken promise is warned of.
+    """
+
+    max_rows: int | None = None
+    _: KW_ONLY
+    shuffled: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.shuffled, bool | np.bool_):
+            raise TypeError(f"shuffled must be True or False, got {self.shuffled!r}")
+        if self.max_rows is not None:
+            rows = number(self.max_rows, "max_rows")
+            if isinstance(self.max_rows, bool) or not (1 <= rows < 2**63 and rows.is_integer()):
+                raise ValueError(
+                    f"max_rows must be a whole number from 1 to 2**63 - 1, or None, got "
+                    f"{self.max_rows}"
+                )
+
+
+@dataclass(frozen=True)
+class Forgetting:
+    """A stream that learns from each row as it comes, for data that drift.
+
+    Args:
+        half_life: The number of rows over which a row's weight halves. The model then rests on
+            about 2.9 times that many, which should be well above its number of parameters.
+    """
+
+    half_life: float
+
+    def __post_init__(self) -> None:
+        if not 1 <= number(self.half_life, "half_life") < math.inf:
+            raise ValueError(
+                f"half_life must be a finite number of rows, at least 1, got {self.half_life}"
+            )
+
+
+def stream(value: Any) -> dict[str, Any]:
+    """An estimator's `stream`, as the extension takes it."""
+    if isinstance(value, Forgetting):
+        return {"half_life": float(value.half_life)}
+    if value is None or isinstance(value, Pooled):
+        pooled = value or Pooled()
+        rows = None if pooled.max_rows is None else int(pooled.max_rows)
+        return {"max_rows": rows, "shuffled": bool(pooled.shuffled)}
+    raise TypeError(f"stream must be Pooled(), Forgetting(half_life) or None, got {value!r}")
 
 
 def number(value: Any, argument: str) -> float:

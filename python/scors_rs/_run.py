@@ -20,7 +20,7 @@ class ConvergenceWarning(UserWarning, RuntimeWarning):
 
 
 class DataWarning(UserWarning):
-    """The data put an answer in doubt: separation, collinearity, or the order of a stream."""
+    """The data put an answer in doubt: separation, collinearity, or a stream that is far off."""
 
 
 def threads(n_jobs: Any) -> int | None:

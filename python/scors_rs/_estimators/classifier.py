@@ -28,6 +28,8 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
         coef_names_: The name of each column of `coef_`; a level's is `column[level]`.
         effects_: For each absorbed factor, `(levels, values)`.
         intercept_: An intercept for each row of `coef_`.
+        stream_error_: A pooled stream's estimate of its distance from the exact fit, in noise
+            floors.
 
     >>> model = GLMClassifier().fit([[0], [0], [0], [1], [1], [1]], list("aababb"))
     >>> model.predict([[0], [1]]).tolist()
@@ -71,7 +73,7 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> Self:
-        """Takes one more chunk of a stream, which should come in random order.
+        """Takes one more chunk of rows, in the way that the option `stream` says.
 
         The result depends only on the rows and their order. A chunk that is refused changes
         nothing. After `fit` the stream goes on from that fit. The first call must list all the
@@ -79,13 +81,29 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
         """
         return self._partial_fit(X, y, classes, sample_weight, offset)
 
+    def predict_then_fit(
+        self,
+        X: Any,
+        y: Any,
+        classes: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Floats:
+        """`partial_fit`, which returns each row's probabilities from before that row was learnt.
+
+        A stream's first row is predicted from coefficients of zero. A row of weight zero is not
+        read, and gets NaN.
+        """
+        return self._predict_then_fit(X, y, classes, sample_weight, offset)
+
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The linear predictor of the second class, or for softmax a column for each class."""
         return self._predictor().predict("linear", X, offset)
 
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """A column of probabilities for each class."""
-        return self._predictor().predict("probabilities", X, offset)
+        lean = self._predict_lean(X, offset)
+        return self._predictor().predict("probabilities", X, offset) if lean is None else lean
 
     def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The logarithm of `predict_proba`, accurate even where that rounds to 0 or 1."""

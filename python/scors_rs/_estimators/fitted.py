@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import sklearn.exceptions
@@ -16,14 +16,18 @@ from .._input import columns
 from .._input.coding import NUMERIC, Coding
 from .._input.factors import Values
 from .._input.matrices import Matrix
+from .._options import Forgetting, Pooled
 from . import layout, options, saving
 from .options import SharedOptions
 from .predictor import Predictor
 from .summary import Summary
 from .targets import Labels
 
+Stream: TypeAlias = _core.Stream | _core.Forgetting
+
 # The attributes that a stream works out only when they are read.
-SOLVED = ("coef_", "intercept_", "n_iter_", "covariance_", "standard_errors_", "dispersion_")
+_ERRORS = ("covariance_", "standard_errors_", "dispersion_")
+SOLVED = ("coef_", "intercept_", "n_iter_", "stream_error_", *_ERRORS)
 # With factors, these are worked out along with them.
 SOLVED_STATE = (*SOLVED, "_level_slopes", "_shown")
 
@@ -44,8 +48,9 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
     covariance_: Floats
     standard_errors_: Floats
     dispersion_: float
+    stream_error_: float
     n_features_in_: int
-    _stream: _core.Stream
+    _stream: Stream
     _fitted_family: dict[str, Any]
     _fitted_model: tuple[Any, ...]
     # With factors: the extension's slopes, which cover every level, and those that `coef_` shows.
@@ -56,6 +61,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
     # A frame's names, where they are not all strings and so are no `feature_names_in_`.
     _other_names: list[Any] | None = None
     _fitted_with_offset = False
+    _fitted_stream: Pooled | Forgetting | None = None
     _coding = NUMERIC
 
     def _run(self, show: _run.Show | None, names: Any) -> _run.Run:
@@ -92,7 +98,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
 
     def _adopt(
         self,
-        stream: _core.Stream,
+        stream: Stream,
         settings: dict[str, Any],
         X: Matrix,
         coding: Coding,
@@ -102,10 +108,11 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         with_offset: bool,
     ) -> None:
         """Replaces the fitted state in one step, so that no interruption can leave half of it."""
-        new = {
+        new: dict[str, Any] = {
             "_stream": stream,
             "_fitted_family": {key: settings.get(key) for key in ("family", "parameter")},
             "_fitted_model": self._model(),
+            "_fitted_stream": self.stream,
             "_fitted_with_offset": with_offset,
             "n_features_in_": X.columns,
         }
@@ -117,12 +124,14 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
             new["feature_names_in_"] = np.array(X.names, dtype=object)
         elif X.names is not None:
             new["_other_names"] = X.names
-        new |= self._attributes(fit, coding) if fit else {}
+        new |= self._attributes(fit, coding, stream) if fit else {}
         old = (*SOLVED_STATE, "feature_names_in_", "_other_names", "_coding")
         self.__dict__ = {key: value for key, value in self.__dict__.items() if key not in old} | new
 
-    def _attributes(self, fit: dict[str, Any], coding: Coding) -> dict[str, Any]:
-        state = {}
+    def _attributes(self, fit: dict[str, Any], coding: Coding, stream: Stream) -> dict[str, Any]:
+        # An exact fit reports no error, and a stream that forgets does not aim at one.
+        error = fit.get("stream_error", 0.0) if isinstance(stream, _core.Stream) else None
+        state, fit = {}, fit | {"stream_error": error}
         if coding.levels:
             state["_level_slopes"] = fit["coef"]
             fit, state["_shown"] = layout.arranged(coding, fit)
@@ -137,8 +146,21 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
                 self._solve()
                 if name in self.__dict__:
                     return self.__dict__[name]
-                raise AttributeError(f"{name} needs a fit with covariance='model' or 'robust'")
+                if name in _ERRORS:
+                    raise AttributeError(f"{name} needs a fit with covariance='model' or 'robust'")
+                if name == "stream_error_":
+                    return self._unsaved_stream_error()
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _unsaved_stream_error(self) -> float:
+        """For a model that was saved with an answer but, in format 1, without this part of it."""
+        if isinstance(self._stream, _core.Forgetting):
+            raise AttributeError(
+                "stream_error_ is a Pooled stream's distance from the exact fit, at which a "
+                "Forgetting stream does not aim"
+            )
+        with _locks.of(self):
+            return float(self._stream.read(self._run(None, None))["stream_error"])
 
     def _solve(self) -> None:
         """Works out the fitted attributes, if rows have come since they were last read."""
@@ -150,7 +172,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
             if "coef_" in self.__dict__:
                 return
             fit = self._stream.read(self._run(None, self._coding.column_names(self._names())))
-            self.__dict__.update(self._attributes(fit, self._coding))
+            self.__dict__.update(self._attributes(fit, self._coding, self._stream))
         _run.warn(fit["warnings"], FitConvergenceWarning)
 
     @property
@@ -189,6 +211,22 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
             unknown = options.handle_unknown(self) if coding.levels else "error"
             owner = type(self).__name__
             return Predictor(model, classes, coding, unknown, self._names(), owner, threads)
+
+    def _lean_stream(self) -> _core.Forgetting | None:
+        """The stream, if its lean methods can stand in for the usual checks of a few plain rows.
+
+        They know nothing of names or factors, nor of a `coef_` that has been read or assigned.
+        """
+        state = self.__dict__
+        stream = state.get("_stream")
+        if type(stream) is not _core.Forgetting or "coef_" in state or "_coding" in state:
+            return None
+        return None if "feature_names_in_" in state or "_other_names" in state else stream
+
+    def _predict_lean(self, X: Any, offset: Any) -> Floats | None:
+        """The means or probabilities, if there is a short way to them."""
+        stream = self._lean_stream()
+        return stream.predict_lean(X) if stream and offset is None else None
 
     def conf_int(self, level: float = 0.95) -> Floats:
         """Normal intervals, of shape (parameters, 2), with the intercept first."""

@@ -16,7 +16,7 @@ from typing import Any, Literal, TypeVar, dataclass_transform
 import numpy as np
 
 from .. import _options
-from .._options import Huber, Tweedie
+from .._options import Forgetting, Huber, Pooled, Tweedie
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -72,6 +72,8 @@ class SharedOptions:
         max_iter: The most Newton iterations.
         covariance: "model" or "robust" (HC0) adds `covariance_`, `standard_errors_`,
             `dispersion_`, `conf_int` and `summary`, each with the intercept first.
+        stream: How `partial_fit` learns. `Pooled()`, for which None stands, aims at the exact fit
+            of all rows. `Forgetting(half_life)` follows data that drift.
         warm_start: Starts `fit` from the last answer, as along a path of penalties. Batches and
             Dask collections always start from the fit of a sample, and reach the same optimum.
         n_jobs: Threads; by default every core, but no more than OMP_NUM_THREADS. With Dask, the
@@ -90,6 +92,7 @@ class SharedOptions:
     tol: float | None = None
     max_iter: int = 200
     covariance: str | None = None
+    stream: Pooled | Forgetting | None = None
     warm_start: bool = False
     n_jobs: int | None = None
     random_state: int | np.random.RandomState | np.random.Generator | None = None
@@ -138,7 +141,7 @@ def settings(options: SharedOptions) -> dict[str, Any]:
     state = options.random_state
     if isinstance(state, np.random.RandomState | np.random.Generator):
         state = int.from_bytes(state.bytes(8))
-    return {
+    return _options.stream(options.stream) | {
         "l1": alpha * ratio,
         "l2": alpha * (1 - ratio),
         "fit_intercept": options.fit_intercept,

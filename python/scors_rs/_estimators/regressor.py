@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
 from .. import _options
+from .._arrays import Floats
 from .._options import Tweedie
 from . import scores
 from .base import BaseGLM
@@ -29,6 +30,8 @@ class GLMRegressor(RegressorOptions, RegressorMixin, BaseGLM):  # type: ignore[m
         intercept_: The intercept, a float.
         n_iter_: Newton iterations in the last solve.
         n_samples_seen_: The rows taken so far.
+        stream_error_: A pooled stream's estimate of its distance from the exact fit, in noise
+            floors.
 
     >>> model = GLMRegressor(family="poisson").fit([[0], [0], [1], [1]], [1, 3, 5, 7])
     >>> model.predict([[0], [1]]).round(6).tolist()
@@ -47,16 +50,31 @@ class GLMRegressor(RegressorOptions, RegressorMixin, BaseGLM):  # type: ignore[m
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> Self:
-        """Takes one more chunk of a stream, which should come in random order.
+        """Takes one more chunk of rows, in the way that the option `stream` says.
 
         The result depends only on the rows and their order. A chunk that is refused changes
         nothing. After `fit` the stream goes on from that fit. The arguments are those of `fit`.
         """
         return self._partial_fit(X, y, None, sample_weight, offset)
 
+    def predict_then_fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Floats:
+        """`partial_fit`, which returns each row's mean as predicted before that row was learnt.
+
+        A stream's first row is predicted from coefficients of zero. A row of weight zero is not
+        read, and gets NaN.
+        """
+        return self._predict_then_fit(X, y, None, sample_weight, offset)[:, 0]
+
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The mean response of each row."""
-        return self._predictor().predict("mean", X, offset)
+        lean = self._predict_lean(X, offset)
+        return self._predictor().predict("mean", X, offset) if lean is None else lean[:, 0]
 
     def score(
         self,

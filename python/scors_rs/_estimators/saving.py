@@ -6,6 +6,7 @@ from typing import Any
 
 from .. import _core
 from .._input.coding import Coding
+from .._options import Forgetting
 
 # Formats 1 and 2 differ only in the bytes of the stream, which the crate reads in either.
 FORMAT = 2
@@ -31,7 +32,9 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
     if version not in (1, FORMAT) or not isinstance(attributes.get("_stream", b""), bytes):
         raise ValueError("the saved estimator is corrupt; restore a copy, or fit again")
     if "_stream" in attributes:
-        attributes["_stream"] = _core.Stream.from_bytes(attributes["_stream"])
+        forgets = isinstance(attributes.get("_fitted_stream"), Forgetting)
+        kind = _core.Forgetting if forgets else _core.Stream
+        attributes["_stream"] = kind.from_bytes(attributes["_stream"])
     if "_coding" in attributes:
         attributes["_coding"] = Coding.from_saved(attributes["_coding"])
     return attributes

@@ -6,6 +6,7 @@ give the very draws that it uses. Nothing here checks its input, and nothing is 
 """
 
 from .deterministic import coordinate_descent, gradient_descent, nesterov, newton, weiszfeld
+from .forgetting import forgetting
 from .objectives import GLM, FeedForward, GeometricMedian, Objective
 from .stochastic import adagrad, adaptive_scors, average, random_scale, scors, sgd
 from .streaming import sherman_morrison, streaming_newton
@@ -19,6 +20,7 @@ __all__ = [
     "adaptive_scors",
     "average",
     "coordinate_descent",
+    "forgetting",
     "gradient_descent",
     "nesterov",
     "newton",

@@ -109,7 +109,7 @@ class GLM(Objective):
     ) -> None:
         self.X, self.y, self.family = np.asarray(X, float), np.asarray(y, float), family
         self.n_samples = n = len(self.y)
-        penalised = np.ones(self.X.shape[1])
+        self.fit_intercept, penalised = fit_intercept, np.ones(self.X.shape[1])
         if fit_intercept:
             self.X, penalised = np.column_stack([np.ones(n), self.X]), np.append(0, penalised)
         self.outputs = int(self.y.max()) + 1 if family == "softmax" else 1

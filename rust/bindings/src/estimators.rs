@@ -24,7 +24,7 @@ pub fn estimator(settings: &Options) -> PyResult<Estimator> {
     ))
 }
 
-fn export<'py>(py: Python<'py>, fit: Fit, run: &Run) -> PyResult<Bound<'py, PyDict>> {
+pub fn export<'py>(py: Python<'py>, fit: Fit, run: &Run) -> PyResult<Bound<'py, PyDict>> {
     let out = PyDict::new(py);
     out.set_item("warnings", run.describe(py, &fit.warnings))?;
     out.set_item("standard_errors", fit.standard_errors().map(|errors| errors.into_pyarray(py)))?;

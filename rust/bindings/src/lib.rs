@@ -5,6 +5,7 @@ mod arrays;
 mod blocks;
 mod callbacks;
 mod estimators;
+mod forgetting;
 mod fork;
 mod frames;
 mod options;
@@ -29,6 +30,8 @@ mod _core {
     };
     #[pymodule_export]
     use crate::estimators::{Stream, fit, predict};
+    #[pymodule_export]
+    use crate::forgetting::Forgetting;
     #[pymodule_export]
     use crate::fork::{after_fork_in_child, after_fork_in_parent, before_fork};
     #[pymodule_export]

@@ -33,6 +33,11 @@ pub enum Warning {
         /// The columns of `X` involved, counted from zero.
         columns: Vec<usize>,
     },
+    /// The recent rows of a stream that forgets say almost nothing of some coefficients.
+    Faded {
+        /// The columns of `X` involved, counted from zero.
+        columns: Vec<usize>,
+    },
     /// Some absorbed levels have no events, or only events, and their rows were left out.
     InfiniteEffects {
         /// How many levels.
@@ -87,6 +92,12 @@ impl Warning {
                 "the coefficients of columns [{}] rest on rows that are fitted exactly, such as a \
                  level with one row, so their robust errors cannot be estimated and are given as \
                  infinite; merge rare levels, or use the model covariance",
+                list(columns)
+            ),
+            Self::Faded { columns } => format!(
+                "the recent rows say almost nothing of columns [{}]: they have ceased to vary, or \
+                 the data are separated, so the errors that rest on them are given as infinite; \
+                 lengthen half_life, add a penalty (alpha or l2), or merge rare levels",
                 list(columns)
             ),
             Self::InfiniteEffects { levels } => format!(

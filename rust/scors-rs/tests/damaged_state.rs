@@ -203,3 +203,43 @@ fn damage_that_breaks_the_checksum_is_refused() {
         }
     }
 }
+
+#[test]
+fn a_damaged_forgetting_stream_gives_an_error_or_works() {
+    let (x, y) = rows(60, 2);
+    let codes: Array1<u32> = (0..60).map(|i| i % 3).collect();
+    let x = Matrix::from(&x).with_factor(scors_rs::Categorical::new(codes.view(), 3)).unwrap();
+    let data = Dataset::new(x, &y).unwrap();
+    for (family, kind) in [
+        (Family::Softmax { classes: 2 }, Covariance::Robust),
+        (Family::Huber { delta: 0.3 }, Covariance::Model),
+        (Family::Tweedie { power: 1.5 }, Covariance::Model),
+    ] {
+        let mut stream = Estimator::new(family).covariance(kind).forgetting(2, 30.0).unwrap();
+        stream.push(&data).unwrap();
+        let (bytes, mut working) = (stream.to_bytes(), 0);
+        assert_eq!(scors_rs::Forgetting::from_bytes(&bytes).unwrap(), stream);
+        for seed in 0..4 * CASES {
+            let mut body = bytes[HEADER..].to_vec();
+            let damage = if seed % 4 == 0 { damage_bytes } else { damage_field };
+            damage(&mut body, &mut Generator::seed_from_u64(seed));
+            let checksum = crc32fast::hash(&body).to_le_bytes();
+            let damaged = [&bytes[..HEADER - 4], &checksum, &body].concat();
+            LARGEST_ALLOCATION.set(0);
+            let opened = scors_rs::Forgetting::from_bytes(&damaged);
+            assert!(matches!(opened, Ok(_) | Err(Error::State(_))), "seed {seed}");
+            let fits = opened.into_iter().flat_map(|mut stream| {
+                [stream.fit(), stream.push(&data).and_then(|()| stream.fit())]
+            });
+            for fit in fits.flatten() {
+                let mut errors = fit.covariance.iter().flatten().chain(&fit.dispersion);
+                let mut parameters = fit.coefficients.iter().chain(&fit.intercepts);
+                assert!(parameters.all(|x| x.is_finite()), "seed {seed}");
+                assert!(!errors.any(|x| x.is_nan()), "seed {seed}");
+                working += 1;
+            }
+            assert!(LARGEST_ALLOCATION.get() <= OPENING_BYTES, "seed {seed}");
+        }
+        assert!(0 < working && working < 8 * CASES, "both outcomes must be exercised");
+    }
+}

@@ -192,7 +192,13 @@ impl Fit {
 }
 
 /// Turns the linear predictors at `out[at..]` into that row's prediction.
-fn finish_row(family: Family, scale: Scale, both_classes: bool, out: &mut Vec<f64>, at: usize) {
+pub(super) fn finish_row(
+    family: Family,
+    scale: Scale,
+    both_classes: bool,
+    out: &mut Vec<f64>,
+    at: usize,
+) {
     if !out[at..].iter().all(|z| z.is_finite()) {
         out[at] = f64::NAN;
     }

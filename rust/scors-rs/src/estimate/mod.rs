@@ -4,6 +4,7 @@ mod effects;
 mod estimator;
 mod exact;
 mod fit;
+mod forgetting;
 mod minimize;
 mod partitioned;
 mod saved;
@@ -11,6 +12,7 @@ mod stream;
 
 pub use estimator::Estimator;
 pub use fit::{Fit, Scale};
+pub use forgetting::Forgetting;
 pub use minimize::Minimize;
 pub use partitioned::{Partial, Survey, Task};
 pub use stream::Stream;

@@ -3,6 +3,7 @@
 mod cross_tables;
 mod factor;
 mod inverse;
+pub(crate) mod rank_one;
 mod root;
 mod schur;
 mod symmetric;

@@ -5,13 +5,13 @@ use rand::RngExt;
 
 use super::averaging::{check_log_power, log_weight};
 use super::conditioned::{BlockStep, Blocks, Conditioned, Conditioner, Past};
-use super::updates::{downdate, multiply};
 use super::{Average, Common, PowerStep};
 use crate::control::{Control, setters};
 use crate::design::GramSum;
 use crate::error::{Error, Result, ensure, finite, non_negative};
 use crate::kernels::vector::inner;
 use crate::kernels::{Aligned, dispatch};
+use crate::linalg::rank_one::{downdate, multiply};
 use crate::linalg::{Factor, Symmetric};
 use crate::memory::ensure_room;
 use crate::model::{FiniteSum, Regulariser};
