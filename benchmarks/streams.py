@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scors_rs as sr
 from case import Case, ill_conditioned
 from measure import Line, at_its_best, duration, timed, versus
 from river import linear_model, preprocessing
@@ -38,13 +39,19 @@ def one_pass(case: Case) -> Iterator[Line]:
 
 
 def one_row(count: int) -> Iterator[Line]:
-    """Predicts each row and then learns it. Learning alone would only put the row in a buffer."""
+    """Predicts each row and then learns it, with a stream that forgets."""
     case = ill_conditioned(count, 10)
     arrays = [(case.X[i : i + 1], case.y[i : i + 1]) for i in range(count)]
     records = [(dict(enumerate(x[0].tolist())), bool(y[0])) for x, y in arrays]
 
-    def ours() -> None:
-        model = case.estimator().partial_fit(*arrays[0], classes=[0, 1])
+    def start() -> sr.GLMClassifier:
+        return sr.GLMClassifier(stream=sr.Forgetting(half_life=200))
+
+    def in_one_call() -> None:
+        start().predict_then_fit(case.X, case.y, classes=[0, 1])
+
+    def in_a_loop() -> None:
+        model = start().partial_fit(*arrays[0], classes=[0, 1])
         for x, y in arrays[1:]:
             model.predict_proba(x)
             model.partial_fit(x, y)
@@ -57,5 +64,7 @@ def one_row(count: int) -> Iterator[Line]:
             scaler.learn_one(x)
             model.learn_one(scaler.transform_one(x), y)
 
-    work = "predicting and then learning one row of 10"
-    yield versus(work, timed(ours)[0] / count, "river", timed(theirs)[0] / count)
+    river = timed(theirs)[0] / count
+    for how, ours in (("in a Python loop", in_a_loop), ("by `predict_then_fit`", in_one_call)):
+        work = f"predicting and then learning one row of 10, {how}"
+        yield versus(work, timed(ours)[0] / count, "river", river)

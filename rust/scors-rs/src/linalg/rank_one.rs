@@ -1,5 +1,8 @@
 //! Keeping up the inverse of a matrix to which outer products are added.
 
+use faer::linalg::matmul::matmul;
+use faer::{Accum, MatMut, MatRef, Par};
+
 use crate::kernels::dispatch;
 use crate::kernels::vector::{axpy, dot};
 
@@ -16,11 +19,24 @@ pub(crate) fn downdate(inverse: &mut [f64], image: &mut [f64], form: f64, weight
     if weight == 0.0 {
         return;
     }
-    let scale = (weight.recip() + form.max(0.0)).recip().sqrt();
-    image.iter_mut().for_each(|u| *u *= scale);
+    scale_for_downdate(image, form, weight);
     dispatch!(|simd| for (row, &u) in inverse.chunks_exact_mut(image.len()).zip(&*image) {
         axpy(simd, -u, image, row);
     });
+}
+
+/// Turns `image` into the vector u of [`downdate`].
+#[inline]
+pub(crate) fn scale_for_downdate(image: &mut [f64], form: f64, weight: f64) {
+    let scale = (weight.recip() + form.max(0.0)).recip().sqrt();
+    image.iter_mut().for_each(|u| *u *= scale);
+}
+
+/// Subtracts u uᵀ for each of these `vectors` of length `side`, in one sweep over the matrix.
+pub(crate) fn subtract_outer_products(matrix: &mut [f64], vectors: &[f64], side: usize) {
+    let vectors = MatRef::from_column_major_slice(vectors, side, vectors.len() / side);
+    let matrix = MatMut::from_column_major_slice_mut(matrix, side, side);
+    matmul(matrix, Accum::Add, vectors, vectors.transpose(), -1.0, Par::Seq);
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@
 //!
 //! Between refreshes, new rows weigh more by [`Clock::growth`] instead of old ones weighing less.
 
-use super::implicit::{scalar_step, softmax_step};
+use super::implicit::scalar_step;
 use super::ridge::{Scales, track};
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
@@ -85,11 +85,11 @@ pub(super) struct Observation<'a> {
 #[derive(Default)]
 pub(super) struct Scratch {
     pub before: Vec<f64>,
-    after: Vec<f64>,
-    centred: Vec<f64>,
-    image: Vec<f64>,
-    factor: Vec<f64>,
-    losses: Losses,
+    pub after: Vec<f64>,
+    pub centred: Vec<f64>,
+    pub image: Vec<f64>,
+    pub factor: Vec<f64>,
+    pub losses: Losses,
 }
 
 impl Recursion {
@@ -352,50 +352,6 @@ impl Recursion {
         curvature * form
     }
 
-    /// The same for softmax, whose curvature diag(p) − ppᵀ is Σ p_c (e_c − p)(e_c − p)ᵀ. Returns
-    /// the largest leverage of those terms.
-    fn learn_classes(
-        &mut self,
-        family: Family,
-        (y, weight): (f64, f64),
-        is_fitted: bool,
-        scratch: &mut Scratch,
-    ) -> f64 {
-        let Scratch { after, centred, image, factor, losses, .. } = scratch;
-        let (classes, width, dim) = (after.len(), centred.len(), self.theta.len());
-        if !is_fitted {
-            // Row k of `image` is P times the row in the place of class k, less their mean.
-            image.clear();
-            for k in 0..classes {
-                let rows = self.inverse.chunks_exact(dim);
-                image.extend(rows.map(|row| inner(&row[k * width..][..width], centred)));
-            }
-            centre_rows(image, dim);
-            let mut forms: Vec<f64> =
-                image.chunks_exact(width).map(|u| inner(u, centred)).collect();
-            forms.chunks_exact_mut(classes).for_each(|row| centre_rows(row, 1));
-            let scores = softmax_step(family, (after, y), (&forms, weight), losses);
-            for (image, score) in image.chunks_exact(dim).zip(scores) {
-                add_scaled(-score, image, &mut self.theta);
-            }
-        }
-        family.evaluate(after, &[y], losses);
-        image.resize(dim, 0.0);
-        let mut leverage: f64 = 0.0;
-        for (c, p) in losses.curvature.iter().enumerate() {
-            let shares = losses.curvature.iter().enumerate().map(|(k, p)| f64::from(k == c) - p);
-            spread_over_classes(shares, centred, factor);
-            add_outer(&mut self.hessian, weight * p, factor);
-            if !is_fitted {
-                multiply(&self.inverse, factor, image);
-                let form = inner(factor, image);
-                downdate(&mut self.inverse, image, form, weight * p);
-                leverage = leverage.max(weight * p * form);
-            }
-        }
-        leverage
-    }
-
     fn add_for_covariance(
         &mut self,
         (family, kind): (Family, Covariance),
@@ -472,13 +428,4 @@ fn add_outer(matrix: &mut Symmetric, weight: f64, x: &[f64]) {
 fn spread_over_classes(shares: impl Iterator<Item = f64>, x: &[f64], out: &mut Vec<f64>) {
     out.clear();
     shares.for_each(|share| out.extend(x.iter().map(|x| share * x)));
-}
-
-/// Subtracts the mean row from each row of this length.
-fn centre_rows(rows: &mut [f64], length: usize) {
-    let count = (rows.len() / length) as f64;
-    for j in 0..length {
-        let mean = rows[j..].iter().step_by(length).sum::<f64>() / count;
-        rows[j..].iter_mut().step_by(length).for_each(|x| *x -= mean);
-    }
 }
