@@ -75,8 +75,7 @@ class Pooled:
             rows = number(self.max_rows, "max_rows")
             if isinstance(self.max_rows, bool) or not (1 <= rows < 2**63 and rows.is_integer()):
                 raise ValueError(
-                    f"max_rows must be a whole number from 1 to 2**63 - 1, or None, got "
-                    f"{self.max_rows}"
+                    f"max_rows must be a positive whole number or None, got {self.max_rows}"
                 )
 
 

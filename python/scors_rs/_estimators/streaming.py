@@ -98,7 +98,10 @@ class Streaming(FittedState):
             data = targets.dataset(chunk, classes)
 
             def push() -> Floats | None:
-                return self._push(stream, data, rows, coding, predict)
+                predicted = self._push(stream, data, rows, coding, predict)
+                if predicted is not None and chunk.weights is not None:
+                    predicted[chunk.weightless()] = np.nan  # Such a row is not read.
+                return predicted
 
             if "_stream" not in state:
                 predicted, with_offset = push(), offset is not None

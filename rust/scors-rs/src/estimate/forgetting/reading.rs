@@ -6,7 +6,7 @@ use super::Forgetting;
 use super::recursion::{Clock, rearranged};
 use crate::control::Control;
 use crate::design::Standardisation;
-use crate::error::{Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::estimate::Fit;
 use crate::inference::{Covariance, Moments};
 use crate::linalg::Symmetric;
@@ -20,7 +20,7 @@ impl Forgetting {
     /// those weights are scaled to sum to the effective number of rows, (Σλᵏw)²/Σλ²ᵏw.
     pub fn fit(&self) -> Result<Fit> {
         let (setup, places) = self.layout()?;
-        let (mut fit, theta) = self.estimate(&setup, &places);
+        let (mut fit, theta) = self.estimate(&setup, &places)?;
         let Some(kind) = self.settings.covariance else { return Ok(fit) };
         let (mut moments, penalty) = (self.moments(kind, &places), self.settings.penalty);
         let ridge = setup.regulariser(penalty, moments.0.totals.weight).l2;
@@ -30,6 +30,9 @@ impl Forgetting {
         let unknown = resting_on(&setup.model, &faded, &fixed);
         let mut errors =
             moments.errors(&setup.model, &theta, (&ridge, &fixed), &unknown, &Control::new(1))?;
+        if errors.covariance.iter().chain([&errors.dispersion]).any(|value| value.is_nan()) {
+            return Err(Error::overflow());
+        }
         if !faded.is_empty() {
             // Where only the intercept has faded, the recent responses are all at one extreme.
             let columns = setup.model.standardisation.columns_of(&faded);
@@ -44,7 +47,8 @@ impl Forgetting {
 
     /// [`Forgetting::fit`] without the covariance, which takes O(d) and is enough to predict.
     pub fn coefficients(&self) -> Result<Fit> {
-        self.layout().map(|(setup, places)| self.estimate(&setup, &places).0)
+        let (setup, places) = self.layout()?;
+        Ok(self.estimate(&setup, &places)?.0)
     }
 
     /// The centred columns in the order of `X`, and each parameter's place in the recursion.
@@ -66,7 +70,7 @@ impl Forgetting {
     }
 
     /// The fit, and its parameters for the centred columns.
-    fn estimate(&self, setup: &Setup, places: &[Option<usize>]) -> (Fit, Vec<f64>) {
+    fn estimate(&self, setup: &Setup, places: &[Option<usize>]) -> Result<(Fit, Vec<f64>)> {
         let (model, fixed) = (&setup.model, setup.fixed(self.settings.penalty));
         let (map, known) = (&model.standardisation, &self.recursion.theta);
         let mut theta: Vec<f64> = places.iter().map(|at| at.map_or(0.0, |at| known[at])).collect();
@@ -84,7 +88,10 @@ impl Forgetting {
         model.centre_classes(&mut theta, model.width());
         let mut raw = theta.clone();
         map.to_raw(&mut raw);
-        (Fit::from_parameters(model, &raw).with_bases(model, &fixed), theta)
+        if !raw.iter().all(|value| value.is_finite()) {
+            return Err(Error::overflow());
+        }
+        Ok((Fit::from_parameters(model, &raw).with_bases(model, &fixed), theta))
     }
 
     /// The parameters of one output about which the recent rows say almost nothing.
