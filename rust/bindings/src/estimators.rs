@@ -6,7 +6,7 @@ use numpy::{IntoPyArray, PyArray2};
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
-use scors_rs::{Covariance, Estimator, Fit, Saved, Scale};
+use scors_rs::{Control, Covariance, Estimator, Fit, Pooled, Recoding, Saved, Scale};
 
 use crate::arrays::{Data, Features, Table, Vector};
 use crate::fork::between_forks;
@@ -24,6 +24,13 @@ pub fn estimator(settings: &Options) -> PyResult<Estimator> {
     ))
 }
 
+fn pooling(settings: &Options) -> PyResult<Pooled> {
+    Ok(configure!(Pooled::default();
+        max_rows = settings.count("max_rows")?,
+        shuffled = settings.flag("shuffled")?,
+    ))
+}
+
 pub fn export<'py>(py: Python<'py>, fit: Fit, run: &Run) -> PyResult<Bound<'py, PyDict>> {
     let out = PyDict::new(py);
     out.set_item("warnings", run.describe(py, &fit.warnings))?;
@@ -33,6 +40,7 @@ pub fn export<'py>(py: Python<'py>, fit: Fit, run: &Run) -> PyResult<Bound<'py, 
     out.set_item("covariance", fit.covariance.map(|covariance| covariance.into_pyarray(py)))?;
     out.set_item("dispersion", fit.dispersion)?;
     out.set_item("bases", fit.bases)?;
+    out.set_item("stream_error", fit.stream_error)?;
     out.set_item("n_iter", fit.n_iter)?;
     Ok(out)
 }
@@ -41,9 +49,11 @@ pub type Fitted<'py> = (Bound<'py, PyDict>, Stream);
 
 pub fn export_both<'py>(
     py: Python<'py>,
-    (fit, stream): (Fit, scors_rs::Stream),
+    (fit, mut stream): (Fit, scors_rs::Stream),
+    settings: &Options,
     run: &Run,
 ) -> PyResult<Fitted<'py>> {
+    stream.set_pooling(pooling(settings)?).map_err(raise)?;
     Ok((export(py, fit, run)?, Stream::new(stream)))
 }
 
@@ -57,7 +67,8 @@ pub fn fit<'py>(
 ) -> PyResult<Fitted<'py>> {
     let (estimator, data, x0) =
         (estimator(&settings)?, data.dataset()?, x0.as_ref().map(Vector::view));
-    export_both(py, run.detached(py, |control| estimator.fit_with(&data, x0, control))?, &run)
+    let fitted = run.detached(py, |control| estimator.fit_with(&data, x0, control))?;
+    export_both(py, fitted, &settings, &run)
 }
 
 /// `model` is `(family, coefficients, intercepts)`.
@@ -112,13 +123,29 @@ impl Stream {
     fn shared(&self) -> PyResult<Arc<scors_rs::Stream>> {
         self.slot().clone().ok_or_else(busy)
     }
+
+    fn update<T: Send>(
+        &self,
+        py: Python,
+        run: &Run,
+        work: impl FnOnce(&mut scors_rs::Stream, &Control) -> scors_rs::Result<T> + Send,
+    ) -> PyResult<T> {
+        between_forks(py, || {
+            let mut stream = self.slot().take().ok_or_else(busy)?;
+            let outcome = run.detached(py, |control| work(Arc::make_mut(&mut stream), control));
+            *self.slot() = Some(stream);
+            outcome
+        })
+    }
 }
 
 #[pymethods]
 impl Stream {
     #[staticmethod]
     fn start(settings: Options, columns: usize) -> PyResult<Self> {
-        Ok(Self::new(estimator(&settings)?.stream(columns).map_err(raise)?))
+        let mut stream = estimator(&settings)?.stream(columns).map_err(raise)?;
+        stream.set_pooling(pooling(&settings)?).map_err(raise)?;
+        Ok(Self::new(stream))
     }
 
     #[staticmethod]
@@ -138,15 +165,52 @@ impl Stream {
         Ok(self.shared()?.settings().is_same_model(&estimator(&settings)?))
     }
 
+    fn level_counts(&self) -> PyResult<Vec<usize>> {
+        Ok(self.shared()?.level_counts())
+    }
+
+    fn set_pooling(&self, settings: Options) -> PyResult<()> {
+        let (options, mut slot) = (pooling(&settings)?, self.slot());
+        let stream = slot.as_mut().ok_or_else(busy)?;
+        if stream.pooling() == options {
+            Ok(())
+        } else {
+            Arc::make_mut(stream).set_pooling(options).map_err(raise)
+        }
+    }
+
     fn push(&self, py: Python, data: Data, run: Run) -> PyResult<()> {
         let data = data.dataset()?;
-        between_forks(py, || {
-            let mut stream = self.slot().take().ok_or_else(busy)?;
-            let outcome =
-                run.detached(py, |control| Arc::make_mut(&mut stream).push_with(&data, control));
-            *self.slot() = Some(stream);
-            outcome
-        })
+        self.update(py, &run, |stream, control| stream.push_with(&data, control))
+    }
+
+    fn predict_then_fit<'py>(
+        &self,
+        py: Python<'py>,
+        data: Data,
+        run: Run,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let data = data.dataset()?;
+        let out = self.update(py, &run, |stream, control| stream.predict_then_fit(&data, control));
+        Ok(out?.into_pyarray(py))
+    }
+
+    fn merge(
+        &self,
+        py: Python,
+        other: &Self,
+        recodes: Vec<Vec<usize>>,
+        firsts: Vec<usize>,
+        run: Run,
+    ) -> PyResult<()> {
+        let recode = |(codes, first)| Recoding::new(codes).first(first);
+        let recodings: Vec<_> = recodes.into_iter().zip(firsts).map(recode).collect();
+        let other = other.shared()?;
+        self.update(py, &run, |stream, control| stream.merge_with(&other, &recodings, control))
+    }
+
+    fn compact(&self, py: Python, run: Run) -> PyResult<()> {
+        self.update(py, &run, |stream, control| stream.compact(control))
     }
 
     fn read<'py>(&self, py: Python<'py>, run: Run) -> PyResult<Bound<'py, PyDict>> {

@@ -85,9 +85,6 @@ pub fn fit_partitions<'py>(
         };
         Python::attach(call).map_err(external)
     };
-    export_both(
-        py,
-        run.detached(py, |control| estimator.fit_partitions(survey, pass, control))?,
-        &run,
-    )
+    let fitted = run.detached(py, |control| estimator.fit_partitions(survey, pass, control))?;
+    export_both(py, fitted, &settings, &run)
 }

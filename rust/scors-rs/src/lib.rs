@@ -27,7 +27,9 @@ pub use control::{Control, Progress};
 pub use design::{Categorical, Column, CsrIndex, Dataset, Element, Encoding, Matrix, Real};
 pub use encoding::Saved;
 pub use error::{Error, Result};
-pub use estimate::{Estimator, Fit, Forgetting, Minimize, Partial, Scale, Stream, Survey, Task};
+pub use estimate::{
+    Estimator, Fit, Forgetting, Minimize, Partial, Pooled, Recoding, Scale, Stream, Survey, Task,
+};
 pub use inference::{Covariance, LimitTheory, random_scaling_quantile};
 pub use kernels::simd_path;
 pub use methods::deterministic::{

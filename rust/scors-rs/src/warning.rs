@@ -43,8 +43,12 @@ pub enum Warning {
         /// How many levels.
         levels: usize,
     },
-    /// The order of a stream's rows has moved its estimate away from the exact fit.
+    /// A stream's estimate is far from the exact fit, for the order of its rows and the few it keeps.
     Order,
+    /// A stream's estimate is far from the exact fit, because it is too wide to keep a Hessian.
+    NoHessian,
+    /// A stream keeps too few rows to get its standard errors within about 10%.
+    RoughErrors,
     /// There are no more rows than parameters, so the noise cannot be estimated.
     NoResidualFreedom,
 }
@@ -105,9 +109,21 @@ impl Warning {
                  their effects are infinite, and their rows were left out of the fit. The other \
                  coefficients do not depend on them; drop those rows to silence this"
             ),
-            Self::Order => "the one-pass estimate is far from the exact fit, which happens when \
-                 the order of the rows is not random (sorted by label, or drifting) or an extreme \
-                 value comes late; shuffle the rows, or use fit or fit_batches"
+            Self::Order => {
+                "the one-pass estimate is far from the exact fit (the stream error says \
+                 how far): the estimate has moved since most rows were let go, as it does when \
+                 their order is not random, and too few were kept to make up for that. Raise \
+                 max_rows, do not promise shuffled rows or go on from a fit or a compacted \
+                 stream, or use fit or fit_batches"
+                    .into()
+            }
+            Self::NoHessian => "the one-pass estimate is far from the exact fit (the stream error \
+                 says how far): with this many parameters only the Hessian's diagonal is kept, \
+                 which is rough, and worse if the order of the rows is not random. Raise max_rows, \
+                 shuffle the rows, or use fit or fit_batches"
+                .into(),
+            Self::RoughErrors => "the one-pass standard errors may be over 10% off, because too \
+                 few rows were kept to measure them; raise max_rows, or use fit or fit_batches"
                 .into(),
             Self::NoResidualFreedom => "there are no more rows than parameters (weights count as \
                  repeated rows), so the standard errors are infinite; add rows or drop columns"

@@ -90,11 +90,6 @@ impl Buffer {
         self.values[from..].iter().fold(true, |all, x| all & (x.abs() <= limit))
     }
 
-    /// Makes room for this many dense rows at once, which saves copying them as it grows.
-    pub(crate) fn reserve(&mut self, rows: usize) {
-        self.values.reserve(if self.sparse { 0 } else { rows * self.columns });
-    }
-
     pub(crate) fn truncate(&mut self, len: usize) {
         let cells = if self.sparse { self.indptr[len] as usize } else { len * self.columns };
         self.values.truncate(cells);
@@ -175,6 +170,15 @@ impl Buffer {
         Ok(())
     }
 
+    /// Raises each of `counts` to cover its factor's codes in the rows from `from` on.
+    pub(crate) fn count_levels(&self, from: usize, counts: &mut [usize]) {
+        for codes in self.codes[from * counts.len()..].chunks_exact(counts.len().max(1)) {
+            // The code of a row without a level wraps round to a count of zero.
+            let needed = codes.iter().map(|code| code.wrapping_add(1) as usize);
+            counts.iter_mut().zip(needed).for_each(|(count, needed)| *count = needed.max(*count));
+        }
+    }
+
     /// A copy of some rows.
     pub(crate) fn select(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
         let mut selected = self.like();
@@ -204,6 +208,11 @@ impl Buffer {
 
     /// The rows as a dataset, which may be empty.
     pub(crate) fn view(&self) -> Result<Dataset<'_>> {
+        self.view_with(&self.factors)
+    }
+
+    /// [`Buffer::view`] with these levels, which must cover every code.
+    pub(crate) fn view_with(&self, factors: &[Levels]) -> Result<Dataset<'_>> {
         let n = self.len();
         let mut x = if self.sparse {
             Matrix::csr(self.columns, &self.indptr, &self.indices, &self.values)?
@@ -211,7 +220,7 @@ impl Buffer {
             let view = ArrayView2::from_shape((n, self.columns), &self.values);
             view.map_err(|error| Error::State(error.to_string()))?.into()
         };
-        for (f, &levels) in self.factors.iter().enumerate() {
+        for (f, &levels) in factors.iter().enumerate() {
             // As signed numbers, the codes of rows without a level are negative.
             let codes = ArrayView1::from(bytemuck::cast_slice::<_, i32>(&self.codes));
             x = x.with_factor(Categorical(Codes::new(
@@ -234,6 +243,7 @@ impl Buffer {
         (columns, outputs): (usize, usize),
         indptr: Option<Vec<u32>>,
         indices: Vec<u32>,
+        (codes, factors): (Vec<u32>, &[Levels]),
         floats: [Vec<f64>; 4],
     ) -> Option<Self> {
         let is_finite = floats.iter().flatten().all(|x| x.is_finite());
@@ -246,7 +256,10 @@ impl Buffer {
         let is_valid = (is_finite && shaped && indptr.is_sorted())
             && (weights.len() == n && weights.iter().all(|&w| w >= 0.0))
             && n.checked_mul(outputs) == Some(offset.len())
-            && indices.iter().all(|&j| (j as usize) < columns);
+            && indices.iter().all(|&j| (j as usize) < columns)
+            && n.checked_mul(factors.len()) == Some(codes.len())
+            && (codes.iter().zip(factors.iter().cycle()))
+                .all(|(code, levels)| code.wrapping_add(1) as usize <= levels.count);
         let buffer = Self {
             values,
             indices,
@@ -254,6 +267,8 @@ impl Buffer {
             y,
             weights,
             offset,
+            codes,
+            factors: factors.to_vec(),
             ..Self::new(columns, outputs, sparse)
         };
         (is_valid && buffer.view().is_ok()).then_some(buffer)

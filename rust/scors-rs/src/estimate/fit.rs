@@ -44,6 +44,8 @@ pub struct Fit {
     pub dispersion: Option<f64>,
     /// The columns that are the base of a factor, whose coefficients are held at zero.
     pub bases: Vec<usize>,
+    /// For a pooled stream, its own estimate of its distance from the exact fit, in noise floors.
+    pub stream_error: Option<f64>,
     /// Newton iterations made.
     pub n_iter: u64,
     /// Reasons to doubt the fit, each with its remedy.
@@ -68,9 +70,17 @@ impl Fit {
             covariance: None,
             dispersion: None,
             bases: Vec::new(),
+            stream_error: None,
             n_iter: 1,
             warnings: Vec::new(),
         }
+    }
+
+    /// What is predicted from before any row is known.
+    pub(super) fn zero(family: Family, columns: usize) -> Self {
+        let model =
+            LinearModel { family, standardisation: Standardisation::identity(columns, false) };
+        Self::from_parameters(&model, &vec![0.0; model.dim()])
     }
 
     /// With exact zeros for these standardised coordinates.

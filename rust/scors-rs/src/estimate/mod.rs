@@ -15,4 +15,4 @@ pub use fit::{Fit, Scale};
 pub use forgetting::Forgetting;
 pub use minimize::Minimize;
 pub use partitioned::{Partial, Survey, Task};
-pub use stream::Stream;
+pub use stream::{Pooled, Recoding, Stream};

@@ -11,7 +11,7 @@ use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::vector::inner;
 use crate::linalg::{Inverse, Root, Symmetric, product};
-use crate::model::{Family, LinearModel, Moment, Query, Summary, Totals};
+use crate::model::{Family, LinearModel, Moment, Query, Summary};
 use crate::warning::Warning;
 
 /// A direction has no residuals if their squares are below this share of the mean over all
@@ -35,11 +35,8 @@ pub enum Covariance {
 impl Covariance {
     /// The matrix that a stream must sum beside its Hessian.
     pub(crate) fn second_matrix(self, family: Family) -> Option<Moment> {
-        let facts = family.facts();
         match self {
-            Self::Model => {
-                (!facts.is_canonical && facts.kink.is_none()).then_some(Moment::Information)
-            }
+            Self::Model => (!family.facts().is_canonical).then_some(Moment::Information),
             Self::Robust => Some(Moment::Score),
         }
     }
@@ -62,6 +59,7 @@ pub(crate) fn curvature_window(median_residual: f64, parameters: usize, rows: f6
 }
 
 /// The sums behind a covariance, in standardised coordinates: the bread, then any meat.
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Moments(pub Summary);
 
 /// A covariance in raw coordinates.
@@ -72,34 +70,11 @@ pub(crate) struct Errors {
 }
 
 impl Moments {
-    /// From a stream's Hessian and its [`Covariance::second_matrix`].
-    pub(crate) fn streamed(
-        kind: Covariance,
-        family: Family,
-        (hessian, second): (Symmetric, Option<Symmetric>),
-        gradient: Vec<f64>,
-        mut totals: Totals,
-    ) -> Self {
-        let mut moments: Vec<_> = [hessian].into_iter().chain(second).collect();
-        if kind == Covariance::Model {
-            moments.drain(..moments.len() - 1);
-        }
-        if family.facts().is_quadratic {
-            totals.pearson = 2.0 * totals.deviance.max(0.0);
-        } else if family.facts().kink.is_some() {
-            totals.pearson = totals.score_squares * totals.weight / totals.weight_squares;
-            if kind == Covariance::Model {
-                let hessian = std::mem::replace(&mut moments[0], Symmetric::zeros(gradient.len()));
-                moments[0].add(totals.weight / totals.curvature, &hessian);
-            }
-        }
-        Self(Summary {
-            moments,
-            gradient,
-            totals,
-            windowed_curvature: totals.curvature,
-            ..Summary::default()
-        })
+    /// Adds the matrices and the totals of other rows.
+    pub(crate) fn add(&mut self, Self(other): &Self) {
+        self.0.moments.iter_mut().zip(&other.moments).for_each(|(sum, part)| sum.add(1.0, part));
+        self.0.totals.add(&other.totals);
+        self.0.windowed_curvature += other.windowed_curvature;
     }
 
     /// The covariance at `theta`, with these parameters `separated`, and these of each output `fixed` at zero.

@@ -248,13 +248,18 @@ impl Factor {
 
     /// `count` vectors `s`, one after another, with E[Σ (s·x)²] = xᵀ A⁻¹ x if `noise` has mean
     /// zero and variance one. A coordinate of which nothing is known gets a huge entry.
-    pub(crate) fn sketch(&self, count: usize, mut noise: impl FnMut() -> f64) -> Vec<f64> {
+    pub(crate) fn sketch(
+        &self,
+        count: usize,
+        mut noise: impl FnMut(usize, usize) -> f64,
+    ) -> Vec<f64> {
         let scale = (count as f64).sqrt().recip();
-        let mut x = Mat::from_fn(self.rank(), count, |_, _| scale * noise());
+        let mut x = Mat::from_fn(self.rank(), count, |j, k| scale * noise(j, k));
         substitute(&self.lower, x.as_mut(), false);
         let mut out = Vec::with_capacity(count * self.side);
         for k in 0..count {
-            let mut vector: Vec<f64> = (0..self.side).map(|_| Self::UNKNOWN * noise()).collect();
+            let mut vector: Vec<f64> =
+                (0..self.side).map(|j| Self::UNKNOWN * noise(j, k)).collect();
             self.order.iter().for_each(|&(j, _)| vector[j] = 0.0);
             self.order.iter().zip(x.col_as_slice(k)).for_each(|(&(j, s), x)| vector[j] = s * x);
             out.append(&mut vector);

@@ -67,14 +67,18 @@ impl Inverse {
 
     /// `count` vectors `s`, one after another, with E[Σ (s·x)²] = xᵀH⁻¹x if `noise` has mean zero
     /// and variance one. A coordinate of which nothing is known gets a huge entry.
-    pub(crate) fn sketch(&self, count: usize, mut noise: impl FnMut() -> f64) -> Vec<f64> {
+    pub(crate) fn sketch(
+        &self,
+        count: usize,
+        mut noise: impl FnMut(usize, usize) -> f64,
+    ) -> Vec<f64> {
         let (head, mut all) = (self.head.sketch(count, &mut noise), Vec::new());
         let Some((tail, _)) = &self.tail else { return head };
         for k in 0..count {
             let side = head.len() / count;
             let mut vector = tail.extend(head[k * side..][..side].to_vec());
             for (effect, &inverse) in vector[side..].iter_mut().zip(&tail.inverse) {
-                *effect += noise()
+                *effect += noise(usize::MAX, k)
                     * if inverse > 0.0 { (inverse / count as f64).sqrt() } else { Factor::UNKNOWN };
             }
             all.append(&mut vector);

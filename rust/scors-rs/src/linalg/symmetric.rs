@@ -57,6 +57,36 @@ impl Symmetric {
         Self { side: head, cells: vec![0.0; head * head], tail }
     }
 
+    /// A matrix that is all tail.
+    pub(crate) fn from_diagonal(diagonal: Vec<f64>) -> Self {
+        Self { tail: Tail { diagonal, ..Tail::default() }, ..Self::default() }
+    }
+
+    pub(crate) fn is_diagonal(&self) -> bool {
+        self.side == 0
+    }
+
+    /// Each stored entry `(i, j, value)` with `i <= j`, other than those of cross-tables.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let (head, Tail { border, diagonal, .. }) = (self.side, &self.tail);
+        let square = (0..head).flat_map(|i| (i..).zip(self.upper(i)).map(move |(j, &x)| (i, j, x)));
+        let border =
+            border.iter().enumerate().map(move |(at, &x)| (at % head, head + at / head, x));
+        square.chain(border).chain((head..).zip(diagonal).map(|(j, &x)| (j, j, x)))
+    }
+
+    /// Adds to an entry and its mirror image, unless they are between two levels of the tail.
+    pub(crate) fn add_to_entry(&mut self, i: usize, j: usize, value: f64) {
+        let (i, j, head) = (i.min(j), i.max(j), self.side);
+        if j < head {
+            self.cells[i * head + j] += value;
+        } else if i < head {
+            self.tail.border[(j - head) * head + i] += value;
+        } else if i == j {
+            self.tail.diagonal[j - head] += value;
+        }
+    }
+
     /// Calls `entry(i, j)` for `i <= j`.
     pub(crate) fn from_fn(side: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
         let mut matrix = Self::zeros(side);

@@ -6,7 +6,7 @@ use crate::design::{GramSum, Pick};
 use crate::error::first_where;
 use crate::kernels::dispatch;
 use crate::kernels::vector::total;
-use crate::sampling::mix;
+use crate::sampling::{fraction, mix};
 
 /// Subtracts from each row's values their mean under that row's class probabilities.
 fn centre(probability: &[f64], values: &mut [f64], n: usize) {
@@ -112,7 +112,7 @@ impl Sampler {
     pub(super) fn add(&mut self, rows: &Evaluated, leverage: &[f64], sum: &mut GramSum) {
         // A fresh start for each tile keeps periodic data from falling into step with the sum.
         self.state = mix(self.state, 0);
-        let mut carry = (self.state >> 11) as f64 / (1u64 << 53) as f64;
+        let mut carry = fraction(self.state);
         let (n, a, rate, mean) =
             (rows.y.len(), &rows.losses.curvature, self.half_rate, self.mean_leverage);
         let chance = |weight: f64, leverage: f64| (rate * weight * (leverage + mean)).min(1.0);

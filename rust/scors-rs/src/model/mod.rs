@@ -24,7 +24,7 @@ pub use glm::Glm;
 pub(crate) use linear::{LinearModel, RowCost};
 pub use median::GeometricMedian;
 pub use network::{Activation, FeedForward};
-pub(crate) use pass::{Rows, hessian_product, summarise};
+pub(crate) use pass::{Rows, Worker, hessian_product, in_shares, summarise};
 pub use penalty::Penalty;
 pub(crate) use penalty::Regulariser;
 pub(crate) use query::{Curvature, Moment, Query, SKETCH_VECTORS, Summary, Totals};

@@ -45,21 +45,9 @@ impl<'a> MomentSums<'a> {
         }
     }
 
-    /// Each row's factor in `moment`. For softmax, its probabilities or its scores.
     fn fill(&mut self, moment: Moment, rows: &Evaluated) {
-        let (family, values) = (self.model.family, &mut self.values);
-        let (eta, y) = (&rows.predictors, &rows.y);
-        values.clone_from(&rows.losses.curvature);
-        match moment {
-            Moment::Hessian => family.windowed_curvature(self.query.window, eta, y, values),
-            Moment::Newton => family.newton_curvature(self.query.smoothing, eta, y, values),
-            Moment::Information if family.facts().is_canonical => {}
-            Moment::Information => family.information(eta, y, values),
-            Moment::Score if family.outputs() > 1 => values.clone_from(&rows.losses.score),
-            Moment::Score => {
-                values.iter_mut().zip(&rows.losses.score).for_each(|(v, s)| *v = s * s)
-            }
-        }
+        let Evaluated { predictors, y, losses, .. } = rows;
+        self.query.factors((self.model.family, moment), (predictors, y), losses, &mut self.values);
     }
 
     pub(super) fn finish(self) -> (Vec<Symmetric>, Vec<Root>) {

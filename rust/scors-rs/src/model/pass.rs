@@ -85,14 +85,17 @@ pub(crate) fn summarise(
     query: &Query,
     control: &Control,
 ) -> Result<Summary> {
-    let stacked = [&query.theta[..], &query.sketch, &query.direction].concat();
-    let vectors = Tile::new(&data.x, &model.standardisation).vectors(&stacked);
+    let vectors = query.vectors(model, data);
     let capacity = Worker::tile(model, data, query).capacity();
     let tasks = task_count(model, data, rows.count(), query).min(rows.tiling(capacity).1).max(1);
     let work = |task: usize, control: &Control| {
         let mut worker = Worker::new(model, data, query, &vectors, task as u64);
         rows.for_each_tile(capacity, (task, tasks), control, |runs, next| {
-            worker.visit(runs, next)
+            match worker.load(runs, next)? {
+                true => worker.add(),
+                false => worker.summary.totals.deviance = f64::NAN,
+            }
+            Ok(())
         })?;
         Ok(worker.finish())
     };
@@ -147,6 +150,18 @@ pub(crate) fn hessian_product(
     Ok(total.unwrap_or_default().unpadded(model.width()))
 }
 
+/// Runs `work` on shares of the rows, each a range, and hands the results to `combine` in order.
+pub(crate) fn in_shares<T: Send>(
+    (model, data): (&LinearModel, &Dataset),
+    control: &Control,
+    work: impl Fn(Range<usize>) -> Result<T> + Sync,
+    combine: impl FnMut(T) + Send,
+) -> Result<()> {
+    let (n, tasks) = (data.len(), task_count(model, data, data.len(), &Query::default()));
+    let share = |task: usize, _: &Control| work(task * n / tasks..(task + 1) * n / tasks);
+    parallel::for_each_ordered(tasks, control, share, combine)
+}
+
 /// Enough tasks to keep threads evenly busy, each worth its start and the adding of its sums.
 fn task_count(model: &LinearModel, data: &Dataset, rows: usize, query: &Query) -> usize {
     /// The cycles that pay for handing a task to another thread.
@@ -173,14 +188,18 @@ fn weigh(weight: &[f64], values: &[f64], out: &mut Vec<f64>) {
     }
 }
 
-/// One task's sums.
-struct Worker<'a> {
+/// One task's sums. A caller with a loop of its own may change the rows between [`Worker::load`]
+/// and [`Worker::add`].
+pub(crate) struct Worker<'a> {
     model: &'a LinearModel,
     data: &'a Dataset<'a>,
     query: &'a Query,
     vectors: &'a Vectors,
-    rows: Evaluated<'a>,
-    leverage: Vec<f64>,
+    pub rows: Evaluated<'a>,
+    /// Of each row and output, if the query has a sketch.
+    pub leverage: Vec<f64>,
+    /// Whether a row's weight may be other than one.
+    pub has_weights: bool,
     scratch: Vec<f64>,
     sampler: Option<Sampler>,
     gradient: Aligned,
@@ -199,7 +218,8 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn new(
+    /// `vectors` are [`Query::vectors`], and `task` tells the random draws of two workers apart.
+    pub(crate) fn new(
         model: &'a LinearModel,
         data: &'a Dataset,
         query: &'a Query,
@@ -218,6 +238,7 @@ impl<'a> Worker<'a> {
             vectors,
             rows,
             leverage: Vec::new(),
+            has_weights: data.weights.is_some(),
             scratch: Vec::new(),
             gradient: Aligned::zeros(padded),
             diagonal: Aligned::zeros(diagonal),
@@ -229,39 +250,29 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn visit(&mut self, runs: &[Range<usize>], next: Range<usize>) -> Result<()> {
-        let (family, query) = (self.model.family, self.query);
+    /// Evaluates the rows of `runs`, and returns whether their linear predictors are finite. NaN or
+    /// infinity anywhere in a row reaches its linear predictor, whatever the parameters.
+    pub(crate) fn load(&mut self, runs: &[Range<usize>], next: Range<usize>) -> Result<bool> {
         self.rows.tile.load(&self.data.x, &self.model.standardisation, runs)?;
         self.rows.tile.expect(&self.data.x, next);
-        self.rows.evaluate(family, self.data, runs, self.vectors);
-        let cells = self.rows.losses.score.len();
-        // NaN or infinity anywhere in a row reaches its linear predictor, whatever the parameters.
-        if !self.rows.predictors[..cells].iter().fold(true, |all, eta| all & eta.is_finite()) {
-            self.summary.totals.deviance = f64::NAN;
-            return Ok(());
-        }
-        if !query.sketch.is_empty() {
-            let count = query.sketch.len() / query.theta.len();
+        self.rows.evaluate(self.model.family, self.data, runs, self.vectors);
+        if !self.query.sketch.is_empty() {
+            let count = self.query.sketch.len() / self.query.theta.len();
             curvature::leverages(&self.rows, count, &mut self.leverage);
         }
-        let deferred = self.summary.deferred.len();
-        if let Some(limit) = query.defer_above {
-            for (i, row) in runs.iter().cloned().flatten().enumerate() {
-                let leverage = curvature::row_leverage(&self.rows, &self.leverage, i);
-                if leverage > limit && self.rows.weight[i] > 0.0 {
-                    self.summary.deferred.push(row);
-                    self.rows.weight[i] = 0.0;
-                }
-            }
-        }
+        let predictors = &self.rows.predictors[..self.rows.losses.score.len()];
+        Ok(predictors.iter().fold(true, |all, eta| all & eta.is_finite()))
+    }
+
+    /// Adds the loaded rows to the sums, and leaves them with Newton's curvature.
+    pub(crate) fn add(&mut self) {
         self.moments.add(&self.rows, &mut self.summary);
-        self.rows.use_newton_curvature(family, query.smoothing);
-        if self.data.weights.is_some() || self.summary.deferred.len() > deferred {
+        self.rows.use_newton_curvature(self.model.family, self.query.smoothing);
+        if self.has_weights {
             self.rows.mute_weightless();
         }
         self.add_gradient();
         self.add_curvature();
-        Ok(())
     }
 
     fn add_gradient(&mut self) {
@@ -270,7 +281,7 @@ impl<'a> Worker<'a> {
         weigh(weight, &losses.score, &mut self.scratch);
         totals.deviance += inner(weight, &losses.deviance);
         totals.score_squares += inner(&self.scratch, &self.scratch);
-        if self.data.weights.is_none() && self.query.defer_above.is_none() {
+        if !self.has_weights {
             totals.weight += weight.len() as f64;
             totals.weight_squares += weight.len() as f64;
         } else {
@@ -311,7 +322,7 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn finish(self) -> Summary {
+    pub(crate) fn finish(self) -> Summary {
         let (moments, roots) = self.moments.finish();
         Summary {
             gradient: self.gradient.unpadded(self.model.width()),

@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::family::Family;
+use super::family::{Family, Losses};
+use super::linear::LinearModel;
+use crate::design::{Dataset, Tile, Vectors};
 use crate::error::first_where;
 use crate::kernels::vector::add_scaled;
 use crate::linalg::{Root, Symmetric};
@@ -51,8 +53,6 @@ pub(crate) struct Query {
     /// which estimate each row's leverage ℓ = xᵀH⁻¹x in O(d).
     #[serde(with = "crate::encoding::packed")]
     pub sketch: Vec<f64>,
-    /// Rows of greater leverage are left out and listed.
-    pub defer_above: Option<f64>,
     /// If not empty, the product of Newton's matrix with this takes the gradient's place.
     pub direction: Vec<f64>,
     /// The widths over which a kink's curvature is smoothed, for Newton's matrix and for inference.
@@ -67,6 +67,31 @@ pub(crate) struct Query {
 impl Query {
     pub(crate) fn at(theta: &[f64]) -> Self {
         Self { theta: theta.to_vec(), ..Self::default() }
+    }
+
+    /// All that each row is multiplied by.
+    pub(crate) fn vectors(&self, model: &LinearModel, data: &Dataset) -> Vectors {
+        let stacked = [&self.theta[..], &self.sketch, &self.direction].concat();
+        Tile::new(&data.x, &model.standardisation).vectors(&stacked)
+    }
+
+    /// Writes each row's factor in `moment` to `out`: for softmax, its probabilities or its scores.
+    pub(crate) fn factors(
+        &self,
+        (family, moment): (Family, Moment),
+        (eta, y): (&[f64], &[f64]),
+        losses: &Losses,
+        out: &mut Vec<f64>,
+    ) {
+        out.clone_from(&losses.curvature);
+        match moment {
+            Moment::Hessian => family.windowed_curvature(self.window, eta, y, out),
+            Moment::Newton => family.newton_curvature(self.smoothing, eta, y, out),
+            Moment::Information if family.facts().is_canonical => {}
+            Moment::Information => family.information(eta, y, out),
+            Moment::Score if family.outputs() > 1 => out.clone_from(&losses.score),
+            Moment::Score => out.iter_mut().zip(&losses.score).for_each(|(v, s)| *v = s * s),
+        }
     }
 }
 
@@ -123,7 +148,6 @@ pub(crate) struct Summary {
     pub windowed_curvature: f64,
     /// Σ wa Δη² and Σ wa Δη⁴ for the change of linear predictor Δη along the query's direction.
     pub movement: [f64; 2],
-    pub deferred: Vec<usize>,
     /// For each output, each row's curvature without its weight; for softmax, its probability.
     pub curvatures: Vec<Vec<f64>>,
 }
@@ -142,7 +166,6 @@ impl Summary {
         self.roots.iter_mut().zip(&other.roots).for_each(|(a, b)| a.add(b));
         self.windowed_curvature += other.windowed_curvature;
         add_scaled(1.0, &other.movement, &mut self.movement);
-        self.deferred.extend(other.deferred);
         self.curvatures.iter_mut().zip(other.curvatures).for_each(|(all, part)| all.extend(part));
     }
 

@@ -98,7 +98,7 @@ pub(super) fn collinearity(objective: &Objective, hessian: &Hessian) -> Option<W
     }
     let Some(factor) = hessian.factor(objective) else {
         let is_free = (0..penalty.l2.len()).all(|j| penalty.is_free(j));
-        let is_short = objective.source.rows() < columns.width() as f64;
+        let is_short = objective.past.is_none() && objective.source.rows() < columns.width() as f64;
         return (is_free && is_short)
             .then(|| Warning::Collinear { columns: (0..columns.columns).collect() });
     };

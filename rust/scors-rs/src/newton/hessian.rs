@@ -3,13 +3,11 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
-use rand_distr::{Distribution, StandardNormal};
-
 use super::objective::{Objective, Point};
 use crate::control::Control;
 use crate::error::Result;
-use crate::linalg::{Inverse, Root, Secants, Symmetric, moved};
-use crate::sampling::{Purpose, generator};
+use crate::linalg::{Inverse, Root, Secants, Symmetric, moved, reciprocals};
+use crate::sampling::sketch_noise;
 
 /// Under a link that saturates, one coordinate's step may move a typical linear predictor by this
 /// much, or by the coordinate's own share of it if that is more. The quadratic model means nothing
@@ -30,7 +28,7 @@ pub(crate) struct Hessian {
     pub rows: Option<Symmetric>,
     root: Option<Root>,
     pub precision: Precision,
-    /// The ridge and the damping.
+    /// The ridge and the damping. If no Hessian is stored, also the past's, which is then diagonal.
     pub added: Vec<f64>,
     pub diagonal: Vec<f64>,
     /// What the steps since have shown of the curvature.
@@ -47,15 +45,17 @@ impl Hessian {
         control: &Control,
     ) -> Result<Self> {
         let rows = point.rows.hessian.take().or(point.rows.moments.pop());
-        let mut diagonal = rows.as_ref().map_or(point.rows.diagonal.clone(), Symmetric::diagonal);
-        if let Some(past) = objective.past {
-            diagonal = moved(&diagonal, 1.0, &past.hessian.diagonal());
-        }
+        let diagonal = rows.as_ref().map_or(point.rows.diagonal.clone(), Symmetric::diagonal);
+        let past = objective.past.map(|past| past.hessian.diagonal()).unwrap_or_default();
+        let diagonal = if past.is_empty() { diagonal } else { moved(&diagonal, 1.0, &past) };
         let mut added = objective.penalty.l2.clone();
         if objective.model().family.saturates() {
             damp(objective, point, &diagonal, &mut added);
         }
         let (diagonal, root) = (moved(&diagonal, 1.0, &added), point.rows.roots.pop());
+        if rows.is_none() && !past.is_empty() {
+            added = moved(&added, 1.0, &past);
+        }
         let (secants, factor) = Default::default();
         let hessian = Self { rows, root, precision, added, diagonal, secants, factor };
         // Only cross-tables take long enough to be interrupted, so any other factor can wait.
@@ -83,11 +83,17 @@ impl Hessian {
         self.factor.get_or_init(|| self.factorise(objective, &Control::new(1)).ok()?).as_ref()
     }
 
-    /// `count` vectors that estimate each row's leverage; see [`Inverse::sketch`].
+    /// `count` vectors that estimate each row's leverage; see [`Inverse::sketch`]. With no stored
+    /// Hessian they go by its diagonal.
     pub(crate) fn sketch(&self, objective: &Objective, count: usize, seed: u64) -> Vec<f64> {
-        let mut rng = generator(seed, Purpose::Probe);
-        let noise = || StandardNormal.sample(&mut rng);
-        self.factor(objective).map(|factor| factor.sketch(count, noise)).unwrap_or_default()
+        let mut noise = sketch_noise(count, seed);
+        if let Some(factor) = self.factor(objective) {
+            return factor.sketch(count, noise);
+        }
+        let variances = reciprocals(&self.diagonal);
+        let cells =
+            (0..count).flat_map(|k| variances.iter().enumerate().map(move |cell| (k, cell)));
+        cells.map(|(k, (j, variance))| noise(j, k) * (variance / count as f64).sqrt()).collect()
     }
 }
 

@@ -10,7 +10,7 @@ use super::steps::{Local, Needs, Step};
 use super::stopping::{Goal, Stopping};
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::linalg::{Inverse, moved};
+use crate::linalg::{moved, reciprocals};
 use crate::model::{Curvature, Query, SKETCH_VECTORS};
 use crate::optim::{Method, Plan, Solution, Status};
 use crate::warning::Warning;
@@ -34,6 +34,8 @@ pub(crate) struct Optimum {
     pub separated: Vec<usize>,
     /// Whether the normal equations were too ill-conditioned.
     pub needs_qr: bool,
+    /// Whether the last Hessian came from a sample of the rows.
+    pub is_sampled: bool,
     /// About the null model's objective.
     pub reference: f64,
     /// In raw coordinates.
@@ -180,7 +182,8 @@ impl<'a> Newton<'a> {
         let (theta, needs_qr) = (self.theta().to_vec(), self.hessian.precision == Precision::Qr);
         let Self { mut point, hessian, stopping, outcome: Outcome { separated, .. }, .. } = self;
         point.rows.hessian = hessian.rows;
-        Optimum { theta, point, separated, needs_qr, reference: stopping.reference, solution }
+        let (is_sampled, reference) = (hessian.precision == Precision::Sampled, stopping.reference);
+        Optimum { theta, point, separated, needs_qr, is_sampled, reference, solution }
     }
 
     /// The best parameters so far, in standardised coordinates.
@@ -193,8 +196,22 @@ impl<'a> Newton<'a> {
         &self.point
     }
 
-    pub(crate) fn factor(&self) -> Option<&Inverse> {
-        self.hessian.factor(&self.objective)
+    /// H⁻¹v, by the diagonal alone if no Hessian is stored.
+    pub(crate) fn precondition(&self, v: &[f64], control: &Control) -> Result<Vec<f64>> {
+        match self.hessian.factor(&self.objective) {
+            Some(factor) => factor.solve(v, control),
+            None => {
+                Ok(reciprocals(&self.hessian.diagonal).iter().zip(v).map(|(h, v)| h * v).collect())
+            }
+        }
+    }
+
+    /// Roughly, the parameters that the data fix and the penalty does not.
+    pub(crate) fn degrees_of_freedom(&self) -> f64 {
+        let (penalty, theta) = (&self.objective.penalty, self.theta());
+        let shares = reciprocals(&self.hessian.diagonal).into_iter().enumerate();
+        let active = shares.filter(|&(j, h)| h > 0.0 && penalty.is_smooth_at(j, theta[j]));
+        active.map(|(j, h)| 1.0 - penalty.l2[j] * h).sum()
     }
 
     /// See [`Hessian::sketch`].

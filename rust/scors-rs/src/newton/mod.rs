@@ -19,7 +19,7 @@ mod warm_start;
 
 pub(crate) use crossed::AllRows;
 pub(crate) use method::{Limits, Newton, Optimum};
-pub(crate) use objective::{InMemory, Objective, Point, Source};
+pub(crate) use objective::{InMemory, Objective, Source};
 pub(crate) use quadratic::Quadratic;
 pub(crate) use refresh::SAMPLING_RATE;
 pub(crate) use start::Start;

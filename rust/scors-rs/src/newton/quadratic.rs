@@ -31,10 +31,30 @@ impl Quadratic {
         (self.totals.deviance + rise, gradient)
     }
 
-    /// Takes in rows that were summarised at `theta`, which becomes the centre.
-    pub(crate) fn absorb(&mut self, theta: &[f64], rows: &Summary) {
+    /// The quadratic of rows that were summarised at `theta`, with their Hessian or its diagonal.
+    pub(crate) fn of(theta: &[f64], rows: Summary) -> Self {
+        let Summary { totals, gradient, diagonal, hessian, .. } = rows;
+        let hessian = hessian.unwrap_or_else(|| Symmetric::from_diagonal(diagonal));
+        Self { centre: theta.to_vec(), totals, gradient, hessian }
+    }
+
+    /// Makes `theta` the centre of the same function.
+    pub(crate) fn move_to(&mut self, theta: &[f64]) {
         (self.totals.deviance, self.gradient) = self.at(theta);
         self.centre.copy_from_slice(theta);
+    }
+
+    /// Adds the value and the gradient that `other` has at this centre, and `scale` times its Hessian.
+    pub(crate) fn add(&mut self, scale: f64, other: &Self) {
+        let (deviance, gradient) = other.at(&self.centre);
+        self.totals.add(&Totals { deviance, ..other.totals });
+        add_scaled(1.0, &gradient, &mut self.gradient);
+        self.hessian.add(scale, &other.hessian);
+    }
+
+    /// Takes in rows that were summarised at `theta`, which becomes the centre.
+    pub(crate) fn absorb(&mut self, theta: &[f64], rows: &Summary) {
+        self.move_to(theta);
         self.totals.add(&rows.totals);
         add_scaled(1.0, &rows.gradient, &mut self.gradient);
         rows.hessian.iter().for_each(|hessian| self.hessian.add(1.0, hessian));

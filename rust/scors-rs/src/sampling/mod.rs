@@ -37,6 +37,23 @@ pub(crate) fn mix(a: u64, b: u64) -> u64 {
     z ^ (z >> 31)
 }
 
+/// The noise of coordinate `j` in vector `k` of a sketch of `count` vectors: standard normal, except
+/// that if `count` is a power of two, that many coordinates get the rows of a Hadamard matrix. Those
+/// are orthogonal, so a sketch with a vector for every coordinate is exact.
+pub(crate) fn sketch_noise(count: usize, seed: u64) -> impl FnMut(usize, usize) -> f64 {
+    let mut rng = generator(seed, Purpose::Probe);
+    move |j, k| match count.is_power_of_two() && j < count {
+        true => 1.0 - 2.0 * f64::from((j & k).count_ones() % 2),
+        false => rng.sample(rand_distr::StandardNormal),
+    }
+}
+
+/// A number in [0, 1) from a hash.
+#[inline]
+pub(crate) fn fraction(hash: u64) -> f64 {
+    (hash >> 11) as f64 / (1u64 << 53) as f64
+}
+
 fn ensure_room_for_draws(count: f64) -> Result<()> {
     ensure_room("the draws", count, "ask for fewer")
 }

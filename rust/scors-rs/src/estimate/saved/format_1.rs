@@ -8,7 +8,12 @@ use serde::Deserialize;
 use super::snapshot;
 use crate::encoding::{Floats, Indices, damaged, require};
 use crate::error::Result;
+use crate::kernels::vector::soft_threshold;
+use crate::linalg::NO_CURVATURE;
 use crate::{inference, model};
+
+/// The relative variance of a Hessian of which format 1 does not say whether it was sampled.
+const SAMPLED_VARIANCE: f64 = 0.01;
 
 #[derive(Deserialize)]
 struct Stream {
@@ -100,6 +105,7 @@ struct Symmetric {
 }
 
 #[derive(Deserialize)]
+#[expect(dead_code, reason = "fields are read by position, needed or not")]
 struct Tracker {
     setup: Setup,
     theta: Vec<f64>,
@@ -122,6 +128,7 @@ struct Tracker {
 }
 
 #[derive(Deserialize)]
+#[expect(dead_code, reason = "fields are read by position, needed or not")]
 struct Diagonal {
     setup: Setup,
     /// The linear term, the curvature, and the prior part of that.
@@ -148,13 +155,81 @@ pub(crate) fn read(body: &[u8]) -> Result<snapshot::Stream> {
     require(rest.is_empty(), "bytes beyond its end")?;
     let columns = pending.columns;
     let shape = Shape { family: settings.family, columns, intercept: settings.fit_intercept };
-    let engine = match engine {
-        Engine::Waiting => snapshot::Engine::Waiting,
-        Engine::Tracker(tracker) => snapshot::Engine::Tracker(tracker.convert(shape)?.into()),
-        Engine::Diagonal(diagonal) => snapshot::Engine::Diagonal(diagonal.convert(shape)?.into()),
+    let (settings, mut rows) = (settings.convert(), vec![pending.convert(shape)?]);
+    let (sums, audit) = match engine {
+        Engine::Waiting => (None, None),
+        Engine::Tracker(tracker) => {
+            let (sums, held, audit) = tracker.convert(shape, &settings)?;
+            rows.insert(0, held);
+            (Some(sums.into()), Some(audit))
+        }
+        Engine::Diagonal(diagonal) => (Some(diagonal.convert(shape, &settings)?.into()), None),
     };
-    let (settings, pending) = (settings.convert(), pending.convert(shape)?);
-    Ok(snapshot::Stream { settings, columns, seen, pending, engine })
+    let (pending, rows) = joined(rows)?;
+    let zeros = |like: &Floats| Floats(vec![0.0; like.0.len()]);
+    let (stands_for, origins, pools) =
+        (zeros(&rows.y), zeros(&rows.offset), Indices(vec![0; rows.y.0.len()]));
+    let sample = snapshot::Sample { rows, stands_for, origins, pools, levels: Vec::new() };
+    let (max_rows, shuffled, factors, taken) = (None, false, Vec::new(), seen);
+    Ok(snapshot::Stream {
+        settings,
+        max_rows,
+        shuffled,
+        columns,
+        factors,
+        seen,
+        taken,
+        pending,
+        sample,
+        sums,
+        audit,
+    })
+}
+
+/// No rows of the same kind as the `parts`, and all of their rows.
+fn joined(parts: Vec<snapshot::Rows>) -> Result<(snapshot::Rows, snapshot::Rows)> {
+    let empty = || {
+        let (values, indices, codes, y, weights, offset) = Default::default();
+        let indptr = parts[0].indptr.as_ref().map(|_| Indices(vec![0]));
+        snapshot::Rows { values, indptr, indices, codes, y, weights, offset }
+    };
+    let (none, mut all) = (empty(), empty());
+    for part in parts {
+        require(part.indptr.is_some() == all.indptr.is_some(), "rows of two kinds")?;
+        let (ends, before) =
+            (part.indptr.iter().flat_map(|ends| ends.0.iter().skip(1)), all.values.0.len() as u32);
+        all.indptr
+            .iter_mut()
+            .for_each(|all| all.0.extend(ends.clone().map(|end| end.wrapping_add(before))));
+        all.indices.0.extend(part.indices.0);
+        let floats = [&mut all.values, &mut all.y, &mut all.weights, &mut all.offset];
+        floats
+            .into_iter()
+            .zip([part.values, part.y, part.weights, part.offset])
+            .for_each(|(all, part)| all.0.extend(part.0));
+    }
+    Ok((none, all))
+}
+
+/// Sums that know their rows only as a `past`.
+fn sums_of(setup: snapshot::Setup, theta: Vec<f64>, past: snapshot::Past) -> snapshot::Sums {
+    let (factors, pools, sketch, rates, thinned_at, trust, may_be_separated, smoothing) =
+        Default::default();
+    let (theta, totals, past) = (Floats(theta), past.quadratic.totals, Some(past));
+    snapshot::Sums {
+        setup,
+        factors,
+        theta,
+        past,
+        pools,
+        totals,
+        sketch,
+        rates,
+        thinned_at,
+        trust,
+        may_be_separated,
+        smoothing,
+    }
 }
 
 impl Settings {
@@ -187,7 +262,15 @@ impl Rows {
             [self.values, self.y, self.weights, self.offset].map(Floats);
         let (indptr, indices) =
             (self.sparse.then_some(Indices(self.indptr)), Indices(self.indices));
-        Ok(snapshot::Rows { values, indptr, indices, y, weights, offset })
+        Ok(snapshot::Rows {
+            values,
+            indptr,
+            indices,
+            codes: Indices::default(),
+            y,
+            weights,
+            offset,
+        })
     }
 }
 
@@ -210,48 +293,102 @@ impl Totals {
 }
 
 impl Symmetric {
-    fn convert(self) -> Result<Floats> {
+    fn convert(self) -> Result<snapshot::Matrix> {
         let Self { side, cells } = self;
         require(side.checked_mul(side) == Some(cells.len()), "a matrix that is not square")?;
-        Ok(Floats((0..side).flat_map(|i| &cells[i * side..][i..side]).copied().collect()))
+        let triangle =
+            Floats((0..side).flat_map(|i| &cells[i * side..][i..side]).copied().collect());
+        Ok(snapshot::Matrix { triangle, ..Default::default() })
     }
 }
 
 impl Tracker {
-    fn convert(self, shape: Shape) -> Result<snapshot::Tracker> {
-        Ok(snapshot::Tracker {
-            setup: self.setup.convert(shape)?,
-            theta: Floats(self.theta),
-            past_centre: Floats(self.past_centre),
-            past_totals: self.past_totals.convert(),
-            past_gradient: Floats(self.past_gradient),
-            past_hessian: self.past_hessian.convert()?,
-            moment: self.moment.map(Symmetric::convert).transpose()?,
-            held: self.held.convert(shape)?,
-            audit_rows: self.audit_rows.convert(shape)?,
-            audit_predictors: Floats(self.audit_predictors),
-            audit_spacing: self.audit_spacing,
-            audit_wait: self.audit_wait,
+    /// The sums, the rows that were held back, and the audit.
+    fn convert(
+        self,
+        shape: Shape,
+        settings: &snapshot::Settings,
+    ) -> Result<(snapshot::Sums, snapshot::Rows, (snapshot::Rows, Floats))> {
+        let (totals, hessian) = (self.past_totals.convert(), self.past_hessian.convert()?);
+        let second = self.moment.map(Symmetric::convert).transpose()?;
+        let moments = settings.covariance.map(|kind| {
+            let (mut matrices, mut totals) = (vec![hessian.clone()], totals);
+            matrices.extend(second);
+            if let Family::Huber(_) = shape.family {
+                totals.pearson = totals.score_squares * totals.weight / totals.weight_squares;
+            }
+            if kind == inference::Covariance::Model {
+                matrices.drain(..matrices.len() - 1);
+                // Huber's information is the plain Gram matrix, of which its Hessian is a share.
+                let is_huber = matches!(shape.family, Family::Huber(_)) && totals.curvature > 0.0;
+                let cells = matrices[0].triangle.0.iter_mut().filter(|_| is_huber);
+                cells.for_each(|cell| *cell *= totals.weight / totals.curvature);
+            }
+            snapshot::Moments { matrices, totals, windowed_curvature: totals.curvature }
+        });
+        let (centre, gradient) = (Floats(self.past_centre), Floats(self.past_gradient));
+        let past = snapshot::Past {
+            quadratic: snapshot::Quadratic { centre, totals, gradient, hessian },
+            moments,
+            hessian_variance: SAMPLED_VARIANCE,
+            movement: 0.0,
+            gap: 0.0,
+            moment_error: 0.0,
+            separated: Vec::new(),
+        };
+        let sums = snapshot::Sums {
             totals: self.totals.convert(),
-            sketch: Floats(self.sketch),
-            rows: self.rows,
-            solved_at: self.solved_at,
-            row_length: self.row_length.try_into().map_err(damaged)?,
-            null_rate: self.null_rate,
-        })
+            ..sums_of(self.setup.convert(shape)?, self.theta, past)
+        };
+        let audit = (self.audit_rows.convert(shape)?, Floats(self.audit_predictors));
+        Ok((sums, self.held.convert(shape)?, audit))
     }
 }
 
 impl Diagonal {
-    fn convert(self, shape: Shape) -> Result<snapshot::Diagonal> {
-        let (rows, [origin, sum, squares, run_sum, run_squares]) =
-            (self.order_rows, self.order_sums);
-        Ok(snapshot::Diagonal {
-            setup: self.setup.convert(shape)?,
-            parabolas: Floats(self.parabolas.into_flattened()),
-            weight: self.weight,
-            row_curvature: self.row_curvature,
-            order: snapshot::OrderCheck { rows, origin, sum, squares, run_sum, run_squares },
-        })
+    /// Each parameter had the parabola ½hθ² − bθ.
+    fn convert(self, shape: Shape, settings: &snapshot::Settings) -> Result<snapshot::Sums> {
+        let (setup, weight) = (self.setup.convert(shape)?, self.weight);
+        let (width, first) = (setup.spread.0.len().max(1), usize::from(shape.intercept));
+        let least = |(j, &[linear, curvature, _]): (usize, &[f64; 3])| {
+            let column = (j % width).checked_sub(first);
+            let factor = column.map_or(0.0, |j| setup.factor.0.get(j).copied().unwrap_or(1.0));
+            let curvature = curvature + weight * settings.penalty.l2 * factor * factor;
+            let linear = soft_threshold(linear, weight * settings.penalty.l1 * factor);
+            if curvature > NO_CURVATURE { linear / curvature } else { 0.0 }
+        };
+        let theta: Vec<f64> = self.parabolas.iter().enumerate().map(least).collect();
+        let terms = self.parabolas.iter().zip(&theta);
+        let gradient =
+            Floats(terms.map(|([linear, curvature, _], x)| curvature * x - linear).collect());
+        let diagonal = Floats(self.parabolas.iter().map(|parabola| parabola[1]).collect());
+        // It kept no totals of the losses, so these are those of rows of unit weight and dispersion.
+        let curvature = self.row_curvature * weight;
+        let totals = snapshot::Totals {
+            deviance: 0.5 * curvature,
+            weight,
+            weight_squares: weight,
+            score_squares: curvature,
+            curvature,
+            pearson: 0.0,
+        };
+        let hessian = snapshot::Matrix { diagonal, ..Default::default() };
+        // Rows that it took one by one left it a noise floor or more from the exact fit.
+        let gap = if self.order_rows > 0 { 0.5 * (theta.len() as f64).min(weight) } else { 0.0 };
+        let past = snapshot::Past {
+            quadratic: snapshot::Quadratic {
+                centre: Floats(theta.clone()),
+                totals,
+                gradient,
+                hessian,
+            },
+            moments: None,
+            hessian_variance: 0.0,
+            movement: 0.0,
+            gap,
+            moment_error: 0.0,
+            separated: Vec::new(),
+        };
+        Ok(sums_of(setup, theta, past))
     }
 }

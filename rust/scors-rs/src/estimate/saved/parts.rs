@@ -1,12 +1,13 @@
 //! Settings, rows and sums, to and from the snapshot. Restoring a part checks it against the model.
 
 use super::snapshot;
-use crate::design::{Buffer, Dataset, Standardisation};
+use crate::design::{Buffer, Dataset, Levels, Standardisation};
 use crate::encoding::{Floats, Indices, damaged, require};
 use crate::error::Result;
 use crate::estimate::Estimator;
 use crate::linalg::Symmetric;
 use crate::model::{LinearModel, Setup, Totals};
+use crate::newton::Quadratic;
 
 /// Implements `From`, both ways, between two structs that have these fields.
 macro_rules! copy_fields {
@@ -22,10 +23,10 @@ macro_rules! copy_fields {
         }
     };
 }
-pub(crate) use copy_fields;
 
 copy_fields!(Estimator, snapshot::Settings:
     family, penalty, fit_intercept, covariance, tol, max_iter, seed);
+copy_fields!(Levels, snapshot::Levels: count, first, is_absorbed);
 copy_fields!(Totals, snapshot::Totals:
     deviance, weight, weight_squares, score_squares, curvature, pearson);
 
@@ -34,14 +35,15 @@ impl snapshot::Rows {
         let (indptr, indices, floats) = buffer.parts();
         let [values, y, weights, offset] = floats.map(|part| Floats(part.to_vec()));
         let indptr = indptr.map(|indptr| Indices(indptr.to_vec()));
-        Self { values, indptr, indices: Indices(indices.to_vec()), y, weights, offset }
+        let (indices, codes) = (Indices(indices.to_vec()), Indices(buffer.codes.clone()));
+        Self { values, indptr, indices, codes, y, weights, offset }
     }
 
-    pub(crate) fn restore(self, raw: &LinearModel) -> Result<Buffer> {
-        let shape = (raw.standardisation.columns, raw.family.outputs());
+    pub(crate) fn restore(self, (family, columns, factors): snapshot::Shape) -> Result<Buffer> {
+        let (shape, codes) = ((columns, family.outputs()), (self.codes.0, factors));
         let floats = [self.values.0, self.y.0, self.weights.0, self.offset.0];
-        let suits = |rows: Dataset| raw.family.check_data(&rows).is_ok();
-        Buffer::from_parts(shape, self.indptr.map(|indptr| indptr.0), self.indices.0, floats)
+        let suits = |rows: Dataset| family.check_data(&rows).is_ok();
+        Buffer::from_parts(shape, self.indptr.map(|indptr| indptr.0), self.indices.0, codes, floats)
             .filter(|buffer| buffer.len() == 0 || buffer.view().is_ok_and(suits))
             .ok_or_else(|| damaged("rows that do not suit the model"))
     }
@@ -58,7 +60,7 @@ impl snapshot::Setup {
     pub(crate) fn restore(self, raw: &LinearModel) -> Result<Setup> {
         let mut model = raw.clone();
         let map = &mut model.standardisation;
-        let len = if self.centre.0.is_empty() { 0 } else { map.columns };
+        let len = if self.centre.0.is_empty() { 0 } else { map.numeric() };
         map.centre = self.centre.of_len(len, "the centres")?;
         map.scale = self.factor.of_len(len, "the factors")?;
         map.centred = (0..len as u32).filter(|&j| map.centre[j as usize] != 0.0).collect();
@@ -71,12 +73,42 @@ impl snapshot::Setup {
     }
 }
 
-/// The upper triangle, row after row.
-pub(crate) fn save_symmetric(matrix: &Symmetric) -> Floats {
-    Floats((0..matrix.side()).map(|i| matrix.upper(i)).collect::<Vec<_>>().concat())
+impl snapshot::Matrix {
+    pub(crate) fn of(matrix: &Symmetric) -> Self {
+        let triangle =
+            Floats((0..matrix.head()).map(|i| matrix.upper(i)).collect::<Vec<_>>().concat());
+        Self {
+            triangle,
+            border: Floats(matrix.tail.border.clone()),
+            diagonal: Floats(matrix.tail.diagonal.clone()),
+        }
+    }
+
+    /// A matrix of the shape of the model's Hessian, or else a diagonal.
+    pub(crate) fn restore(self, model: &LinearModel, is_diagonal: bool) -> Result<Symmetric> {
+        let head = if is_diagonal { 0 } else { model.head() };
+        let levels = model.dim() - head;
+        let cells = self.triangle.of_len(head.saturating_mul(head + 1) / 2, "a matrix")?;
+        let mut matrix = Symmetric::from_fn(head, |i, j| cells[i * head - i * (i + 1) / 2 + j]);
+        matrix.tail.border = self.border.of_len(head.saturating_mul(levels), "a matrix")?;
+        matrix.tail.diagonal = self.diagonal.of_len(levels, "a matrix")?;
+        Ok(matrix)
+    }
 }
 
-pub(crate) fn restore_symmetric(triangle: Floats, side: usize) -> Result<Symmetric> {
-    let cells = triangle.of_len(side.saturating_mul(side + 1) / 2, "a matrix")?;
-    Ok(Symmetric::from_fn(side, |i, j| cells[i * side - i * (i + 1) / 2 + j]))
+impl snapshot::Quadratic {
+    pub(crate) fn of(quadratic: &Quadratic) -> Self {
+        let Quadratic { centre, totals, gradient, hessian } = quadratic;
+        let [centre, gradient] = [centre, gradient].map(|values| Floats(values.clone()));
+        Self { centre, totals: (*totals).into(), gradient, hessian: snapshot::Matrix::of(hessian) }
+    }
+
+    pub(crate) fn restore(self, model: &LinearModel, is_diagonal: bool) -> Result<Quadratic> {
+        Ok(Quadratic {
+            centre: self.centre.of_len(model.dim(), "the centre")?,
+            totals: self.totals.into(),
+            gradient: self.gradient.of_len(model.dim(), "the gradient")?,
+            hessian: self.hessian.restore(model, is_diagonal)?,
+        })
+    }
 }

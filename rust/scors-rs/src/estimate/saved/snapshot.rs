@@ -10,13 +10,32 @@ use crate::encoding::{Floats, Indices};
 use crate::inference::Covariance;
 use crate::model::{Family, Penalty};
 
+/// The family, the numeric columns and the factors that saved rows must suit.
+pub(crate) type Shape<'a> = (Family, usize, &'a [crate::design::Levels]);
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Stream {
     pub settings: Settings,
+    pub max_rows: Option<usize>,
+    pub shuffled: bool,
+    /// The numeric ones.
     pub columns: usize,
+    pub factors: Vec<Levels>,
     pub seen: u64,
+    pub taken: u64,
     pub pending: Rows,
-    pub engine: Engine,
+    pub sample: Sample,
+    pub sums: Option<Box<Sums>>,
+    /// Only from format 1: some of the past's rows, and their linear predictors when they were summed.
+    #[serde(skip)]
+    pub audit: Option<(Rows, Floats)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Levels {
+    pub count: usize,
+    pub first: usize,
+    pub is_absorbed: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -36,16 +55,20 @@ pub(crate) struct Rows {
     pub values: Floats,
     pub indptr: Option<Indices>,
     pub indices: Indices,
+    /// Row after row, a level of each factor.
+    pub codes: Indices,
     pub y: Floats,
     pub weights: Floats,
     pub offset: Floats,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Engine {
-    Waiting,
-    Tracker(Box<Tracker>),
-    Diagonal(Box<Diagonal>),
+pub(crate) struct Sample {
+    pub rows: Rows,
+    pub stands_for: Floats,
+    pub origins: Floats,
+    pub pools: Indices,
+    pub levels: Vec<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,7 +81,7 @@ pub(crate) struct Setup {
     pub response_spread: f64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Totals {
     pub deviance: f64,
     pub weight: f64,
@@ -69,44 +92,62 @@ pub(crate) struct Totals {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Tracker {
+pub(crate) struct Sums {
     pub setup: Setup,
+    /// The levels that the sums have. With the settings, they fix the order of the coordinates.
+    pub factors: Vec<Levels>,
     pub theta: Floats,
-    pub past_centre: Floats,
-    pub past_totals: Totals,
-    pub past_gradient: Floats,
-    /// The upper triangle, row after row, as is `moment`.
-    pub past_hessian: Floats,
-    pub moment: Option<Floats>,
-    pub held: Rows,
-    pub audit_rows: Rows,
-    pub audit_predictors: Floats,
-    pub audit_spacing: u64,
-    pub audit_wait: u64,
+    pub past: Option<Past>,
+    pub pools: Vec<Pool>,
     pub totals: Totals,
     pub sketch: Floats,
-    pub rows: u64,
-    pub solved_at: u64,
-    pub row_length: u32,
-    pub null_rate: f64,
+    pub rates: Option<[f64; 4]>,
+    pub thinned_at: u64,
+    pub trust: f64,
+    pub may_be_separated: bool,
+    pub smoothing: f64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Diagonal {
-    pub setup: Setup,
-    /// For each parameter in turn: its linear term, its curvature, and the prior part of that.
-    pub parabolas: Floats,
-    pub weight: f64,
-    pub row_curvature: f64,
-    pub order: OrderCheck,
+pub(crate) struct Pool {
+    pub quadratic: Quadratic,
+    pub controls: Floats,
+    pub second: Option<Matrix>,
+    pub sampling_noise: f64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct OrderCheck {
-    pub rows: u64,
-    pub origin: f64,
-    pub sum: f64,
-    pub squares: f64,
-    pub run_sum: f64,
-    pub run_squares: f64,
+pub(crate) struct Past {
+    pub quadratic: Quadratic,
+    pub moments: Option<Moments>,
+    pub hessian_variance: f64,
+    pub movement: f64,
+    pub gap: f64,
+    pub moment_error: f64,
+    pub separated: Vec<usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Moments {
+    pub matrices: Vec<Matrix>,
+    pub totals: Totals,
+    pub windowed_curvature: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Quadratic {
+    pub centre: Floats,
+    pub totals: Totals,
+    pub gradient: Floats,
+    pub hessian: Matrix,
+}
+
+/// A symmetric matrix: a square, and after it any coordinates that have no entries with each other.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Matrix {
+    /// The square's upper triangle, row after row.
+    pub triangle: Floats,
+    /// For each later coordinate, its entries with the square's, and with itself.
+    pub border: Floats,
+    pub diagonal: Floats,
 }

@@ -1,16 +1,41 @@
-//! Fitting in one pass and in bounded memory.
+//! Fitting in one pass and in bounded memory, whatever the order of the rows.
+//!
+//! Rows are kept until there is no room. Then the model is solved and the rows are thinned: each is
+//! kept with a probability that grows with its influence, and otherwise leaves its second-order
+//! expansion in a pool of sums. A kept row also stands for those that went, and so measures how
+//! wrong their expansions have become. `docs/streams.md` has the equations.
 
-mod audit;
-mod diagonal;
+mod arrival;
+mod coordinates;
+mod correction;
+mod distance;
+mod merging;
+mod moments;
+mod past;
+mod plan;
+mod pool;
+mod reading;
+mod sample;
 mod saving;
-mod tracker;
+mod sizes;
+mod solving;
+mod sums;
+mod thinning;
 
-use self::diagonal::Diagonal;
-use self::tracker::Tracker;
-use super::{Estimator, Fit};
+use std::sync::Arc;
+
+use ndarray::Array2;
+
+pub use self::merging::Recoding;
+pub use self::plan::Pooled;
+use self::reading::Anchors;
+use self::sample::Sample;
+use self::sums::Sums;
+use super::estimator::Route;
+use super::{Estimator, Fit, Scale};
 use crate::control::Control;
-use crate::design::{Buffer, Dataset, Matrix};
-use crate::error::{Error, Result, ensure, first_where};
+use crate::design::{Buffer, Dataset, Levels, Matrix};
+use crate::error::{Error, Result, first_where};
 use crate::inference::Moments;
 use crate::model::{LinearModel, Setup};
 use crate::newton::{MAX_HESSIAN_DIM, Optimum};
@@ -22,47 +47,48 @@ const LARGEST_RESPONSE: f64 = 1e50;
 const LARGEST_LOG_OFFSET: f64 = 100.0;
 const MAX_EXPONENT: f64 = 160.0;
 
-/// A model that takes rows a chunk at a time, and is about as accurate as an exact fit of them all
-/// if they come in random order.
+/// A model that takes rows a chunk at a time, in any order, and aims at the exact fit of them all.
+/// [`Fit::stream_error`] says how near it is, and [`Pooled`] sets how many rows it keeps.
 ///
 /// Its result depends only on the rows and their order: not on how they are cut into chunks, on
-/// reading it in between, on saving it, or on the number of threads. Above 2048 parameters it
-/// keeps only the Hessian's diagonal, which is far less accurate.
+/// reading it in between, on saving it, or on the number of threads. Above 2048 parameters, apart
+/// from the levels of one large factor, it keeps only the Hessian's diagonal, which is far less
+/// accurate.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Stream(State);
+pub struct Stream {
+    state: State,
+    anchors: Anchors,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 struct State {
     settings: Estimator,
+    options: Pooled,
     seen: u64,
-    /// Rows of a block that is not yet complete. The first chunk decides if they are kept sparse.
+    /// The rows of positive weight in complete blocks.
+    taken: u64,
+    /// Rows of a block that is not yet complete. It also has the levels that answers are given for.
     pending: Buffer,
-    engine: Engine,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-enum Engine {
-    /// The first block is still being gathered.
-    Waiting,
-    Newton(Box<Tracker>),
-    Diagonal(Box<Diagonal>),
+    sample: Sample,
+    /// What is known of the rows that are gone, once there are any.
+    sums: Option<Arc<Sums>>,
 }
 
 impl Estimator {
-    /// An empty stream for rows of `columns` values.
+    /// An empty stream for rows of this many numeric `columns`. Its first chunk decides what
+    /// factors stand beside them, and whether rows are kept sparse. A factor may gain levels later.
     pub fn stream(&self, columns: usize) -> Result<Stream> {
-        let (settings, model) = self.checked(
-            &Buffer::new(columns, 1, true).view()?.x,
-            super::estimator::Route::Partitions,
-            &Control::new(1),
-        )?;
-        settings.check_streamable(&model)?;
-        let pending = Buffer::new(columns, model.family.outputs(), false);
-        Ok(Stream(State { settings, seen: 0, pending, engine: Engine::Waiting }))
+        let (settings, rows) = (self.in_normal_form()?, Buffer::new(columns.max(1), 1, true));
+        settings.check_streamable(&rows.view()?.x, &Control::new(1))?;
+        let pending = Buffer::new(columns, settings.family.outputs(), false);
+        Ok(State::new(settings, pending).into())
     }
 
-    fn check_streamable(&self, model: &LinearModel) -> Result<()> {
-        if self.covariance.is_some() && model.dim() > MAX_HESSIAN_DIM {
+    /// Checks that a stream can hold the model of rows like those of `x`.
+    fn check_streamable(&self, x: &Matrix, control: &Control) -> Result<()> {
+        refuse_absorbed(&x.factors())?;
+        let (_, model) = self.checked(x, Route::Partitions, control)?;
+        if self.covariance.is_some() && is_wide(&model) {
             let what = format!(
                 "a stream of more than {MAX_HESSIAN_DIM} parameters, which keeps no Hessian"
             );
@@ -72,7 +98,29 @@ impl Estimator {
     }
 }
 
+fn is_wide(model: &LinearModel) -> bool {
+    model.head() > MAX_HESSIAN_DIM
+}
+
+fn refuse_absorbed(factors: &[Levels]) -> Result<()> {
+    match factors.iter().any(|levels| levels.is_absorbed) {
+        true => Err(Error::unsupported(
+            "absorb",
+            "a stream",
+            "list the factor as categorical, or use fit or fit_batches",
+        )),
+        false => Ok(()),
+    }
+}
+
+impl From<State> for Stream {
+    fn from(state: State) -> Self {
+        Self { state, anchors: Anchors::default() }
+    }
+}
+
 impl Stream {
+    /// A stream that knows the rows of a fit by their quadratic at its optimum.
     pub(super) fn after_fit(
         settings: Estimator,
         setup: Setup,
@@ -81,27 +129,39 @@ impl Stream {
         x: &Matrix,
         seen: u64,
     ) -> Self {
-        let pending = Buffer::new(x.ncols(), settings.family.outputs(), x.is_sparse());
-        if !x.factors().is_empty() {
-            return Self(State { settings, seen, pending, engine: Engine::Waiting });
-        }
-        let engine = match optimum.point.rows.hessian {
-            Some(_) => Engine::Newton(
-                Tracker::after_fit(&settings, setup, optimum, moments, x, &pending, seen).into(),
-            ),
-            None => Engine::Diagonal(Diagonal::after_fit(setup, &optimum.point, seen).into()),
-        };
-        Self(State { settings, seen, pending, engine })
+        let pending = Buffer::for_rows_of(x, settings.family.outputs());
+        let sums = refuse_absorbed(&pending.factors)
+            .ok()
+            .map(|()| Sums::after_fit(&settings, setup, optimum, moments).into());
+        let mut state = State { seen, taken: seen, sums, ..State::new(settings, pending) };
+        state.sample.levels = x.factors().iter().map(|levels| levels.count).collect();
+        state.into()
     }
 
     /// The settings that the stream was made with.
     pub fn settings(&self) -> &Estimator {
-        &self.0.settings
+        &self.state.settings
     }
 
     /// The rows taken so far.
     pub fn n_samples_seen(&self) -> u64 {
-        self.0.seen
+        self.state.seen
+    }
+
+    /// How many levels each factor has.
+    pub fn level_counts(&self) -> Vec<usize> {
+        self.state.pending.factors.iter().map(|levels| levels.count).collect()
+    }
+
+    /// How rows are pooled.
+    pub fn pooling(&self) -> Pooled {
+        self.state.options
+    }
+
+    /// Sets how the rows that come from now on are pooled.
+    pub fn set_pooling(&mut self, options: Pooled) -> Result<()> {
+        self.state.options = options.checked()?;
+        Ok(())
     }
 
     /// Takes a chunk of rows. A chunk that is refused changes nothing.
@@ -112,34 +172,14 @@ impl Stream {
     /// [`Stream::push`] under a [`Control`]. If it is interrupted, the stream is as if it had been
     /// given only the rows that [`Stream::n_samples_seen`] counts.
     pub fn push_with(&mut self, data: &Dataset, control: &Control) -> Result<()> {
-        let state = &mut self.0;
-        state.check(data)?;
-        if let Engine::Diagonal(diagonal) = &mut state.engine {
-            data.x.check_magnitude("X", LARGEST_VALUE, control)?;
-            return diagonal.take(&state.settings, data, 0, &mut state.seen, control);
+        let mut fresh = self.state.shaped_for(data);
+        let state = fresh.as_mut().unwrap_or(&mut self.state);
+        state.check(data, control)?;
+        state.take(data, control)?;
+        if let Some(state) = fresh {
+            self.state = state;
         }
-        let mut fresh = (state.seen == 0).then(|| {
-            Buffer::new(data.x.ncols(), state.settings.family.outputs(), data.x.is_sparse())
-        });
-        let pending = fresh.as_mut().unwrap_or(&mut state.pending);
-        let before = pending.len();
-        let outcome = take_blocks(&state.settings, &state.engine, pending, data, control);
-        let outcome = outcome.inspect_err(|_| pending.truncate(before))?;
-        let left_over = outcome.map(|(engine, pending, taken)| {
-            (state.engine, fresh) = (engine, Some(pending));
-            taken
-        });
-        if let Some(pending) = fresh {
-            state.pending = pending;
-        }
-        let taken = left_over.unwrap_or(data.len());
-        state.seen += taken as u64;
-        match &mut state.engine {
-            Engine::Diagonal(diagonal) => {
-                diagonal.take(&state.settings, data, taken, &mut state.seen, control)
-            }
-            _ => Ok(()),
-        }
+        Ok(())
     }
 
     /// The model of every row so far. It costs a solve, and does not change the stream.
@@ -149,49 +189,81 @@ impl Stream {
 
     /// [`Stream::fit`] under a [`Control`].
     pub fn fit_with(&self, control: &Control) -> Result<Fit> {
-        let State { settings, pending, engine, .. } = &self.0;
-        let rows = pending.view()?;
-        match engine {
-            Engine::Newton(tracker) => tracker.read(settings, &rows, control),
-            Engine::Diagonal(diagonal) => diagonal.read(settings),
-            Engine::Waiting => {
-                ensure!(
-                    rows.len() > 0,
-                    "the stream",
-                    "has no row of positive weight yet; give it some"
-                );
-                let (_, model) =
-                    settings.checked(&rows.x, super::estimator::Route::Partitions, control)?;
-                if model.dim() <= MAX_HESSIAN_DIM {
-                    return settings.fit_with(&rows, None, control).map(|(fit, _)| fit);
-                }
-                Diagonal::start(settings, &model, &rows, control)?.read(settings)
-            }
+        self.anchors.read(&self.state, control)
+    }
+
+    /// Takes a chunk of rows, and gives each row's prediction, as a [`Scale::Response`], from the
+    /// rows before it. Before any row the coefficients are zero. It costs a solve for each row.
+    pub fn predict_then_fit(&mut self, data: &Dataset, control: &Control) -> Result<Array2<f64>> {
+        let mut next = self.state.shaped_for(data).map_or_else(|| self.clone(), Self::from);
+        next.state.check(data, control)?;
+        data.x.check_magnitude("X", LARGEST_VALUE, control)?;
+        next.state.pending.learn_levels(&data.x.factors());
+        let (family, mut predictions) = (self.settings().family, Vec::new());
+        for i in 0..data.len() {
+            let mut row = next.state.pending.like();
+            row.extend(data, [i])?;
+            let row = row.view()?;
+            control.nested(control.threads(), |control| {
+                let fit = match next.state.is_empty() {
+                    true => Fit::zero(family, row.x.ncols()),
+                    false => next.fit_with(control)?,
+                };
+                let offset = Array2::from_shape_fn((1, family.outputs()), |(_, k)| {
+                    row.offset_at(0, k, family.outputs())
+                });
+                let (slopes, intercepts) = (fit.coefficients.view(), fit.intercepts.view());
+                let (x, offset, scale) = (&row.x, Some(offset.view()), Scale::Response);
+                predictions.extend(Fit::predict_from(
+                    family, slopes, intercepts, x, offset, scale, control,
+                )?);
+                next.state.take(&row, control)
+            })?;
+            control.report(i as u64 + 1, Some(data.len() as u64))?;
         }
+        *self = next;
+        let width = predictions.len() / data.len();
+        Ok(Array2::from_shape_fn((data.len(), width), |(i, k)| predictions[i * width + k]))
+    }
+
+    /// Lets go of every kept row, and remembers only the quadratic at the present estimate. The
+    /// stream gives the same coefficients and can go on, but can no longer repair a large move.
+    pub fn compact(&mut self, control: &Control) -> Result<()> {
+        if !self.state.is_empty() {
+            *self = self.state.compacted(self.state.pending.len(), control)?.1.into();
+        }
+        Ok(())
     }
 }
 
 impl State {
+    fn new(settings: Estimator, pending: Buffer) -> Self {
+        let (options, sample) = (Pooled::default(), Sample::like(&pending));
+        Self { settings, options, seen: 0, taken: 0, pending, sample, sums: None }
+    }
+
+    /// Whether it has no row of positive weight, and no sums of any.
+    fn is_empty(&self) -> bool {
+        self.pending.len() + self.sample.len() == 0 && self.sums.is_none()
+    }
+
+    /// If no row has been taken yet, the state for rows like those of `data`.
+    fn shaped_for(&self, data: &Dataset) -> Option<Self> {
+        let pending = (self.is_empty() && self.taken == 0)
+            .then(|| Buffer::for_rows_of(&data.x, self.settings.family.outputs()))
+            .filter(|rows| rows.shape() == self.pending.shape())?;
+        let (options, seen) = (self.options, self.seen);
+        Some(Self { options, seen, ..Self::new(self.settings.clone(), pending) })
+    }
+
     /// Checks everything of a chunk but the values of `X`.
-    fn check(&self, data: &Dataset) -> Result<()> {
+    fn check(&self, data: &Dataset, control: &Control) -> Result<()> {
         let family = self.settings.family;
-        ensure!(
-            data.x.factors().is_empty(),
-            "X",
-            "has factors, which a stream cannot take; use fit"
-        );
-        data.x.check_columns(self.pending.shape().0)?;
+        refuse_absorbed(&self.pending.factors)?;
+        self.pending.check_like(&data.x)?;
         family.check_data(data)?;
-        if matches!(self.engine, Engine::Waiting) {
-            // A stream that was opened from bytes has not yet checked that its model fits in memory.
-            self.settings.checked(
-                &data.x,
-                super::estimator::Route::Partitions,
-                &Control::new(1),
-            )?;
-        }
-        if self.settings.covariance.is_some() {
-            self.settings.check_streamable(&self.settings.model(data.x.ncols()))?;
+        if data.x.ncols() > 0 || data.total_weight() > 0.0 {
+            self.settings.check_streamable(&data.x, control)?;
         }
         let log_link = !family.is_classifier() && family.saturates();
         for (argument, values, limit) in [
@@ -214,88 +286,4 @@ impl State {
         }
         Ok(())
     }
-}
-
-/// Rows that are gathered and fitted exactly before any is let go: 50 for each parameter and at
-/// least 5000, within 128 MB. A diagonal stream needs only enough to centre its columns.
-fn first_block(model: &LinearModel, sparse: bool) -> usize {
-    match model.dim() {
-        dim if dim > MAX_HESSIAN_DIM => 64,
-        dim if sparse => (50 * dim).max(5000),
-        dim => (50 * dim).max(5000).min((1 << 24) / model.standardisation.width()),
-    }
-}
-
-/// Cuts a chunk into blocks. If one is completed, returns the next engine, its pending rows, and
-/// how many rows were used. Of the old state only `pending` changes, and only by growing.
-fn take_blocks(
-    settings: &Estimator,
-    engine: &Engine,
-    pending: &mut Buffer,
-    data: &Dataset,
-    control: &Control,
-) -> Result<Option<(Engine, Buffer, usize)>> {
-    let (n, model) = (data.len(), settings.model(data.x.ncols()));
-    let weightless = data.weights.as_ref().is_some_and(|weights| weights.contains(&0.0));
-    // Rows are read in place only where that rounds exactly as reading them from the buffer does.
-    let in_place = !weightless && data.x.row_major().is_some() && !pending.is_sparse();
-    if weightless || model.dim() > MAX_HESSIAN_DIM {
-        data.x.check_magnitude("X", LARGEST_VALUE, control)?;
-    }
-    let (mut next, mut at): (Option<(Engine, Buffer)>, _) = (None, 0);
-    while at < n {
-        let (current, buffer) = match &mut next {
-            Some((engine, buffer)) => (&*engine, buffer),
-            None => (engine, &mut *pending),
-        };
-        let size = match current {
-            Engine::Waiting => first_block(&model, buffer.is_sparse()),
-            Engine::Newton(tracker) => tracker.block_size(),
-            Engine::Diagonal(_) => break,
-        };
-        let direct =
-            in_place && buffer.len() == 0 && n - at >= size && !matches!(current, Engine::Waiting);
-        if !direct {
-            let (cells, from) = (buffer.cells(), std::mem::replace(&mut at, n));
-            let rows = (from..n).filter(|&i| data.weight(i) > 0.0).take(size - buffer.len());
-            let mut end = from;
-            buffer.reserve((size - buffer.len()).min(n - from));
-            buffer.extend(data, rows.inspect(|&i| end = i + 1))?;
-            if !buffer.is_within(cells, LARGEST_VALUE) {
-                data.x.check_magnitude("X", LARGEST_VALUE, control)?;
-            }
-            if buffer.len() < size {
-                break;
-            }
-            at = end;
-        }
-        let (mut engine, mut own) =
-            next.take().map_or_else(|| (engine.clone(), None), |(e, b)| (e, Some(b)));
-        let buffer = own.as_ref().unwrap_or(pending);
-        control.nested(control.threads(), |control| {
-            match &mut engine {
-                Engine::Newton(tracker) if direct => {
-                    tracker.take(settings, data, at..at + size, control)?
-                }
-                Engine::Newton(tracker) => {
-                    tracker.take(settings, &buffer.view()?, 0..size, control)?
-                }
-                _ if model.dim() > MAX_HESSIAN_DIM => {
-                    engine = Engine::Diagonal(
-                        Diagonal::start(settings, &model, &buffer.view()?, control)?.into(),
-                    );
-                }
-                _ => {
-                    engine =
-                        Engine::Newton(Tracker::start(settings, &model, buffer, control)?.into())
-                }
-            }
-            Ok::<_, Error>(())
-        })?;
-        at += if direct { size } else { 0 };
-        own.iter_mut().for_each(|buffer| buffer.truncate(0));
-        next = Some((engine, own.unwrap_or_else(|| pending.like())));
-        control.report(at as u64, Some(n as u64))?;
-    }
-    Ok(next.map(|(engine, buffer)| (engine, buffer, at)))
 }

@@ -58,13 +58,15 @@ impl Step for ConjugateGradients<'_> {
         for (mean, squares) in self.means.iter_mut().zip(&hessian.diagonal) {
             *mean = if *mean * *mean * hessian.diagonal[0] <= *squares { *mean } else { 0.0 };
         }
+        // A diagonal past gives curvature to what all classes share, so that is no longer idle.
+        let idle = if objective.past.is_none() { model.width() } else { 0 };
         let precondition = |v: &[f64]| {
             let mut v = v.to_vec();
-            model.centre_classes(&mut v, model.width());
+            model.centre_classes(&mut v, idle);
             add_scaled(-v[0], &self.means, &mut v);
             v.iter_mut().zip(&inverse).for_each(|(v, inverse)| *v *= inverse);
             v[0] -= inner(&self.means, &v);
-            model.centre_classes(&mut v, model.width());
+            model.centre_classes(&mut v, idle);
             v
         };
         let downhill: Vec<f64> = point.gradient.iter().map(|g| -g).collect();

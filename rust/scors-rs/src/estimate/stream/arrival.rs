@@ -1,0 +1,271 @@
+//! Cutting a chunk into blocks, and deciding which rows of each block stay.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::coordinates::stream_model;
+use super::plan::Plan;
+use super::pool::{Expansion, Pool, Request};
+use super::sample::{Marks, Sample};
+use super::sizes::{Draw, Measures, Rates};
+use super::sums::Sums;
+use super::{LARGEST_VALUE, State};
+use crate::control::Control;
+use crate::design::{Buffer, Dataset, Levels, NO_LEVEL, Standardisation};
+use crate::error::{Error, Result};
+use crate::model::LinearModel;
+use crate::parallel;
+use crate::sampling::mix;
+
+/// The estimate is renewed at least whenever the rows have grown by this factor.
+const GROWTH: u64 = 2;
+
+/// What it takes to restore the state of before a chunk. The rows are only ever appended to, or
+/// replaced as a whole, so none is copied for it.
+struct Undo {
+    taken: u64,
+    sums: Option<Arc<Sums>>,
+    lengths: (usize, usize),
+    factors: (Vec<Levels>, Vec<Levels>, Vec<usize>),
+    pending: Option<Buffer>,
+    sample: Option<Sample>,
+}
+
+/// The rows of a chunk that have weight.
+struct Chunk<'a> {
+    data: &'a Dataset<'a>,
+    /// Their positions, unless that is all of them.
+    positions: Option<Vec<usize>>,
+}
+
+impl<'a> Chunk<'a> {
+    fn new(data: &'a Dataset<'a>) -> Self {
+        let weights = data.weights.as_deref().filter(|weights| weights.contains(&0.0));
+        let positions = weights.map(|w| (0..w.len()).filter(|&i| w[i] > 0.0).collect());
+        Self { data, positions }
+    }
+
+    fn len(&self) -> usize {
+        self.positions.as_ref().map_or(self.data.len(), Vec::len)
+    }
+
+    fn rows(&self, range: Range<usize>) -> impl Iterator<Item = usize> {
+        range.map(|at| self.positions.as_ref().map_or(at, |positions| positions[at]))
+    }
+}
+
+/// Refuses `rows` if a value from position `from` on is too large, or not a number.
+fn check_values(rows: &Buffer, from: usize) -> Result<()> {
+    if rows.is_within(from, LARGEST_VALUE) { Ok(()) } else { Err(Error::overflow()) }
+}
+
+impl State {
+    /// The model of the raw columns, with these levels.
+    pub(super) fn raw_model(&self, levels: &[Levels]) -> LinearModel {
+        let numeric =
+            Standardisation::identity(self.pending.shape().0, self.settings.fit_intercept);
+        stream_model(&self.settings, &numeric, levels)
+    }
+
+    pub(super) fn plan(&self) -> Plan {
+        let plan =
+            |model: &LinearModel| Plan::new((&self.settings, self.options), model, &self.sample);
+        match &self.sums {
+            Some(sums) => plan(&sums.setup.model),
+            None => plan(&self.raw_model(&self.sample.working_levels())),
+        }
+    }
+
+    /// The rows of the next block, or `None` if thinning must come first.
+    fn next_block(&self) -> Option<usize> {
+        let (plan, sums) = (self.plan(), self.sums.as_ref());
+        let room = plan.capacity.saturating_sub(self.sample.len());
+        match sums.filter(|sums| sums.rates.is_some()) {
+            None => (room > 0).then_some(room.min(plan.block)),
+            Some(sums) => {
+                (room >= plan.block && self.taken / GROWTH < sums.thinned_at).then_some(plan.block)
+            }
+        }
+    }
+
+    /// Takes a chunk whole, or else changes nothing.
+    pub(super) fn take(&mut self, data: &Dataset, control: &Control) -> Result<()> {
+        let (pending, sample) = (&self.pending, &self.sample);
+        let mut undo = Undo {
+            taken: self.taken,
+            sums: self.sums.clone(),
+            lengths: (pending.len(), sample.len()),
+            factors: (pending.factors.clone(), sample.rows.factors.clone(), sample.levels.clone()),
+            pending: None,
+            sample: None,
+        };
+        let Err(error) = self.take_blocks(&Chunk::new(data), &mut undo, control) else {
+            self.seen += data.len() as u64;
+            return Ok(());
+        };
+        (self.taken, self.sums) = (undo.taken, undo.sums);
+        undo.pending.into_iter().for_each(|pending| self.pending = pending);
+        undo.sample.into_iter().for_each(|sample| self.sample = sample);
+        self.pending.truncate(undo.lengths.0);
+        self.sample.truncate(undo.lengths.1);
+        (self.pending.factors, self.sample.rows.factors, self.sample.levels) = undo.factors;
+        if matches!(error, Error::Invalid { .. } | Error::NotFinite { .. }) {
+            // Only the chunk itself can say in which of its rows a bad value stands.
+            data.x.check_magnitude("X", LARGEST_VALUE, control)?;
+        }
+        Err(error)
+    }
+
+    fn take_blocks(&mut self, chunk: &Chunk, undo: &mut Undo, control: &Control) -> Result<()> {
+        self.pending.learn_levels(&chunk.data.x.factors());
+        let (mut at, n) = (0, chunk.len());
+        while at < n {
+            let size = match self.next_block() {
+                Some(size) => size,
+                None => {
+                    let old = control.nested(control.threads(), |control| self.thin(control))?;
+                    undo.sample.get_or_insert(old);
+                    self.next_block().unwrap_or(1)
+                }
+            };
+            if self.pending.len() == 0 && n - at >= size {
+                at += self.take_whole_blocks(chunk, at, size, control)?;
+            } else {
+                let (cells, end) =
+                    (self.pending.cells(), at + size.saturating_sub(self.pending.len()));
+                self.pending.extend(chunk.data, chunk.rows(at..end.min(n)))?;
+                check_values(&self.pending, cells)?;
+                at = end.min(n);
+                if self.pending.len() >= size {
+                    let empty = self.pending.like();
+                    let full = std::mem::replace(&mut self.pending, empty);
+                    let outcome = full.view().and_then(|rows| {
+                        self.take_whole_blocks(&Chunk::new(&rows), 0, full.len(), control)
+                    });
+                    undo.pending.get_or_insert(full);
+                    outcome?;
+                }
+            }
+            control.report(at as u64, Some(n as u64))?;
+        }
+        Ok(())
+    }
+
+    /// Takes blocks of `size` rows from `start` on, for as long as nothing else is due, and returns
+    /// how many rows. Nothing that a block depends on changes until then, so they run side by side.
+    fn take_whole_blocks(
+        &mut self,
+        chunk: &Chunk,
+        start: usize,
+        size: usize,
+        control: &Control,
+    ) -> Result<usize> {
+        let Some((sums, rates)) = self.sums.clone().and_then(|sums| sums.rates.map(|r| (sums, r)))
+        else {
+            let cells = self.sample.rows.cells();
+            self.sample.extend(chunk.data, chunk.rows(start..start + size))?;
+            self.taken += size as u64;
+            return check_values(&self.sample.rows, cells).map(|()| size);
+        };
+        let (settings, plan, taken) = (self.settings.clone(), self.plan(), self.taken);
+        let (model, kind) = (&sums.setup.model, self.pending.like());
+        let levels: Vec<Levels> = model.standardisation.factors.iter().map(|f| f.levels).collect();
+        let request =
+            Request::new((&settings, &plan), &sums, &sums.theta, &kind.view_with(&levels)?);
+        let sieve = Sieve { sums: &sums, rates, request, levels, kind, seed: settings.seed };
+        let (is_over, mut outcome) = (AtomicBool::new(false), Ok(()));
+        let work = |block: usize, _: &Control| {
+            let (from, stream) = (start + block * size, taken + (block * size) as u64);
+            Ok((!is_over.load(Relaxed)).then(|| sieve.block(chunk, from..from + size, stream)))
+        };
+        parallel::for_each_ordered((chunk.len() - start) / size, control, work, |part| {
+            let Some(part) = part.filter(|_| !is_over.load(Relaxed)) else { return };
+            outcome = part.and_then(|(pool, kept)| {
+                self.taken += size as u64;
+                let open = self.sums.as_mut().and_then(|sums| Arc::make_mut(sums).pools.last_mut());
+                open.into_iter().for_each(|open| Arc::make_mut(open).add(&pool));
+                self.sample.append((&kept.rows.view()?, &kept.marks), 0..kept.len())
+            });
+            is_over.store(outcome.is_err() || self.next_block() != Some(size), Relaxed);
+        })?;
+        outcome.map(|()| (self.taken - taken) as usize)
+    }
+}
+
+/// Parts arriving rows into those that stay and a pool of the others.
+struct Sieve<'a> {
+    sums: &'a Sums,
+    rates: Rates,
+    request: Request,
+    /// The levels that the model has.
+    levels: Vec<Levels>,
+    /// An empty buffer for such rows.
+    kind: Buffer,
+    seed: u64,
+}
+
+impl Sieve<'_> {
+    /// `stream` is the number of rows before the block.
+    fn block(&self, chunk: &Chunk, range: Range<usize>, stream: u64) -> Result<(Pool, Sample)> {
+        // Rows are read in place only where that rounds exactly as reading them from a buffer does.
+        let x = &chunk.data.x;
+        if chunk.positions.is_none() && x.row_major().is_some() && !self.kind.is_sparse() {
+            return self.part((chunk.data, chunk.data), range, &[], stream);
+        }
+        let mut rows = self.kind.clone();
+        rows.extend(chunk.data, chunk.rows(range))?;
+        let is_new =
+            |(code, levels): (&u32, &Levels)| *code != NO_LEVEL && *code as usize >= levels.count;
+        let with_new_levels = rows.codes.chunks_exact(self.levels.len().max(1));
+        let unknown: Vec<bool> =
+            with_new_levels.map(|codes| codes.iter().zip(&self.levels).any(is_new)).collect();
+        let mut known = Cow::Borrowed(&rows);
+        for (i, _) in unknown.iter().enumerate().filter(|(_, is_unknown)| **is_unknown) {
+            known.to_mut().codes[i * self.levels.len()..][..self.levels.len()].fill(NO_LEVEL);
+        }
+        self.part((&known.view_with(&self.levels)?, &rows.view()?), 0..rows.len(), &unknown, stream)
+    }
+
+    /// The rows are given twice: with only the levels that the model has, and as they are. Those
+    /// that are `unknown` to the model stay.
+    fn part(
+        &self,
+        (known, data): (&Dataset, &Dataset),
+        range: Range<usize>,
+        unknown: &[bool],
+        stream: u64,
+    ) -> Result<(Pool, Sample)> {
+        let (sums, model) = (self.sums, &self.sums.setup.model);
+        let mut expansion = Expansion::new(model, known, &self.request, stream);
+        let (mut draw, mut measures) = (Draw::new(mix(self.seed, stream)), Measures::default());
+        let (mut chosen, mut stands_for, mut origins) = (Vec::new(), Vec::new(), Vec::new());
+        let (end, capacity) = (range.end, expansion.worker.rows.tile.capacity());
+        for run in expansion.worker.rows.tile.runs(range) {
+            let worker = &mut expansion.worker;
+            worker.load(std::slice::from_ref(&run), run.end..end.min(run.end + capacity))?;
+            let rows = &mut worker.rows;
+            measures.load(model.family, sums.smoothing, rows, &worker.leverage);
+            for (at, i) in run.clone().enumerate() {
+                let size = self.rates.size(rows.weight[at], &measures.values[at]);
+                let Some(chance) =
+                    draw.offer(if unknown.get(i) == Some(&true) { 1.0 } else { size })
+                else {
+                    continue;
+                };
+                chosen.push(i);
+                stands_for.push(std::mem::take(&mut rows.weight[at]) * (chance.recip() - 1.0));
+                let predictors = rows.predictors[at..rows.losses.score.len()].iter();
+                origins.extend(predictors.step_by(run.len()));
+            }
+            expansion.add();
+        }
+        let mut kept = Sample::like(&self.kind);
+        kept.extend(data, chosen)?;
+        // An extreme value gives its row an extreme leverage, so it is among those that stay.
+        check_values(&kept.rows, 0)?;
+        let pools = vec![sums.pools.len() as u32 - 1; kept.len()];
+        Ok((expansion.finish()?, Sample { marks: Marks { stands_for, origins, pools }, ..kept }))
+    }
+}

@@ -1,0 +1,140 @@
+//! How a stream spends its memory and its time. It depends on the problem alone.
+
+use super::is_wide;
+use super::sample::Sample;
+use crate::control::setters;
+use crate::error::{Result, ensure};
+use crate::estimate::Estimator;
+use crate::model::{LinearModel, RowCost, SKETCH_VECTORS};
+use crate::newton::SAMPLING_RATE;
+
+/// By default the rows and the sums fill this many bytes, which leaves the saved state under 16 MB.
+const STATE_BYTES: f64 = 15.5e6;
+/// The most of those for the sums of all pools but the first.
+const POOL_BYTES: f64 = 2e6;
+/// The fewest rows that are kept by default, for each parameter and in all.
+const LEAST_ROWS: (usize, usize) = (20, 500);
+/// Fewer kept rows than this could not show their own sampling error.
+const SMALLEST_MAX_ROWS: usize = 10;
+/// Each pool has a regression of its own, and so needs this many rows. More pools gain nothing.
+const POOLS: (usize, usize) = (100, 12);
+/// Values of `X` in a block: 2 MB, which pays for starting a task and is seldom cut by a chunk's end.
+const BLOCK_CELLS: usize = 1 << 18;
+/// A block is at most this part of the capacity, so that one fits in the room that thinning leaves.
+const BLOCKS_IN_CAPACITY: usize = 16;
+/// A reading is anchored at a multiple of this many rows, and so blocks are such multiples too.
+pub(super) const ANCHOR_ROWS: usize = 100;
+/// Where the sample only has to hold the rows of high leverage and measure the error, it has this
+/// many rows for each parameter, and at least the second number.
+const SMALL_SAMPLE: (usize, usize) = (10, 500);
+/// Rows for each parameter in a sampled Gram matrix that must be right to about 1%.
+const FINE_SAMPLING_RATE: f64 = 30.0 * SAMPLING_RATE;
+/// Shuffled rows get an exact Gram matrix while it costs no more than this many gradients.
+const CHEAP_GRAM: f64 = 1.5;
+/// Vectors for the leverages of a full sample: the most, or the second number above the third
+/// number of parameters. With θ, that fills two of the kernel's blocks.
+const SKETCH: (usize, usize, usize) = (16, 7, 64);
+
+/// How a [`Stream`](super::Stream) pools its rows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pooled {
+    pub(in crate::estimate) max_rows: Option<usize>,
+    pub(in crate::estimate) shuffled: bool,
+}
+
+impl Pooled {
+    setters! {
+        /// The most rows that are kept; until then the stream is exact. By default as many as leave
+        /// the saved state under 16 MB, but at least 20 for each parameter of a stored Hessian.
+        max_rows: usize,
+        /// Promises that the rows come in random order, which makes a row cost O(d) and not O(d²).
+        shuffled: bool,
+    }
+
+    pub(super) fn checked(self) -> Result<Self> {
+        let rows = self.max_rows.unwrap_or(SMALLEST_MAX_ROWS);
+        ensure!(
+            rows >= SMALLEST_MAX_ROWS,
+            "max_rows",
+            "must be at least {SMALLEST_MAX_ROWS}, got {rows}"
+        );
+        Ok(self)
+    }
+}
+
+/// How the curvature of the rows that go is summed.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Gram {
+    Exact,
+    /// By leverage, with this many rows for each parameter.
+    Sampled(f64),
+    Diagonal,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Plan {
+    /// The most rows, kept and pending.
+    pub capacity: usize,
+    /// Rows that are taken at once.
+    pub block: usize,
+    pub gram: Gram,
+    /// Whether the sample fills the capacity, to repair expansions that are far off.
+    pub repairs: bool,
+    /// The most rows that thinning leaves if it does not.
+    pub small_sample: usize,
+    pub pools: usize,
+    pub sketch_vectors: usize,
+}
+
+impl Plan {
+    pub(super) fn new(
+        (settings, options): (&Estimator, Pooled),
+        model: &LinearModel,
+        sample: &Sample,
+    ) -> Self {
+        let (family, dim, wide) = (model.family, model.dim(), is_wide(model));
+        let second = settings.covariance.and_then(|kind| kind.second_matrix(family));
+        let repairs =
+            !options.shuffled && !wide && (!family.facts().is_quadratic || second.is_some());
+        let row_length = sample.row_length();
+        let cost = RowCost::new(family, row_length, sample.rows.is_sparse());
+        let gram = match options.shuffled && cost.hessian > CHEAP_GRAM * cost.gradient {
+            _ if wide => Gram::Diagonal,
+            true if settings.covariance.is_none() => Gram::Sampled(SAMPLING_RATE),
+            // Softmax has a Gram matrix for each pair of classes, and a row matters in few.
+            _ if family.outputs() > 2 => Gram::Sampled(FINE_SAMPLING_RATE),
+            true => Gram::Sampled(FINE_SAMPLING_RATE),
+            false => Gram::Exact,
+        };
+        let sketch_vectors = match dim {
+            _ if !repairs => SKETCH_VECTORS,
+            dim if dim > SKETCH.2 => SKETCH.1,
+            dim => dim.next_power_of_two().min(SKETCH.0),
+        };
+
+        let (head, dim_bytes) = (if wide { 0.0 } else { model.head() as f64 }, 8.0 * dim as f64);
+        let matrix = dim_bytes * (head + 1.0) - 4.0 * head * head;
+        let pool = matrix * (1.0 + f64::from(second.is_some())) + 6.0 * dim_bytes;
+        let pools = if repairs { (1 + (POOL_BYTES / pool) as usize).min(POOLS.1) } else { 1 };
+        let sums = pool * pools as f64 + (4 + sketch_vectors) as f64 * dim_bytes;
+        let capacity = options.max_rows.unwrap_or_else(|| {
+            // A solve without a Hessian costs O(d), so its rows should hold as much as the sums do.
+            let bytes = (STATE_BYTES - sums).max(if wide { 0.5 * sums } else { 0.0 });
+            let least = (if wide { 0 } else { LEAST_ROWS.0 * dim }).max(LEAST_ROWS.1);
+            ((bytes / sample.row_bytes()) as usize).max(least)
+        });
+
+        // Powers of two keep the block the same while the mean length of sparse rows wavers.
+        let cells = (BLOCK_CELLS / (row_length + 1).next_power_of_two()).max(4 * head as usize);
+        let block = cells.min(1 << (capacity / BLOCKS_IN_CAPACITY).max(1).ilog2());
+        Self {
+            capacity,
+            block: if block > ANCHOR_ROWS { block - block % ANCHOR_ROWS } else { block.max(1) },
+            gram,
+            repairs,
+            small_sample: (SMALL_SAMPLE.0 * dim).max(SMALL_SAMPLE.1).min(capacity / 4),
+            pools: pools.min(capacity / POOLS.0).max(1),
+            sketch_vectors,
+        }
+    }
+}

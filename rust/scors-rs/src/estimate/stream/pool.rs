@@ -1,0 +1,194 @@
+//! The sums of dropped rows. Each row leaves the second-order expansion of its loss about η₀, its
+//! linear predictor when it was first at risk.
+
+use std::ops::Range;
+
+use super::plan::{Gram, Plan};
+use super::sums::Sums;
+use crate::design::{Dataset, Vectors};
+use crate::error::{Error, Result};
+use crate::estimate::Estimator;
+use crate::kernels::Aligned;
+use crate::kernels::vector::{add_scaled, inner};
+use crate::linalg::Symmetric;
+use crate::model::{Curvature, Evaluated, Family, LinearModel, Losses, Query, Worker, curvature};
+use crate::newton::Quadratic;
+
+/// The controls c whose totals Σ w c x are kept: 1, y, and the score and the curvature at η₀.
+pub(super) const CONTROLS: usize = 4;
+/// Where the score stands among them.
+pub(super) const SCORE: usize = 2;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Pool {
+    pub quadratic: Quadratic,
+    /// The controls' totals, one after another; or nothing, if they were not summed for every row.
+    pub controls: Vec<f64>,
+    /// The [second matrix](crate::Covariance::second_matrix) of a covariance, at η₀.
+    pub second: Option<Symmetric>,
+    /// Over this pool's curvature and that of all rows, the relative variance of a sampled Gram matrix.
+    pub sampling_noise: f64,
+}
+
+impl Pool {
+    pub(super) fn empty(
+        (settings, plan): (&Estimator, &Plan),
+        model: &LinearModel,
+        centre: &[f64],
+    ) -> Self {
+        let second = settings.covariance.and_then(|kind| kind.second_matrix(model.family));
+        Self {
+            quadratic: super::sums::zero_quadratic(model, centre),
+            controls: vec![0.0; if plan.repairs { CONTROLS * model.dim() } else { 0 }],
+            second: second.map(|_| model.zero_hessian()),
+            sampling_noise: 0.0,
+        }
+    }
+
+    /// Adds the rows of `other`, and takes over its centre.
+    pub(super) fn add(&mut self, other: &Self) {
+        self.quadratic.move_to(&other.quadratic.centre);
+        self.quadratic.add(1.0, &other.quadratic);
+        match self.controls.len() == other.controls.len() {
+            true => add_scaled(1.0, &other.controls, &mut self.controls),
+            false => self.controls.clear(),
+        }
+        self.second.iter_mut().zip(&other.second).for_each(|(sum, part)| sum.add(1.0, part));
+        self.sampling_noise += other.sampling_noise;
+    }
+}
+
+/// Control number `control` of each row and output, from the losses at η₀.
+pub(super) fn control_values<'a>(
+    control: usize,
+    y: &'a [f64],
+    losses: &'a Losses,
+) -> impl Iterator<Item = f64> + 'a {
+    let (n, is_softmax) = (y.len(), losses.score.len() > y.len());
+    (0..losses.score.len()).map(move |at| match control {
+        0 => 1.0,
+        1 if is_softmax => f64::from(y[at % n] as usize == at / n),
+        1 => y[at],
+        SCORE => losses.score[at],
+        _ if is_softmax => losses.curvature[at] * (1.0 - losses.curvature[at]),
+        _ => losses.curvature[at],
+    })
+}
+
+/// All that a pass which makes a pool asks.
+pub(super) struct Request {
+    query: Query,
+    vectors: Vectors,
+    has_controls: bool,
+    /// The sampling noise of each unit of curvature.
+    noise: f64,
+}
+
+impl Request {
+    /// For rows like those of `data`, and a pool with this `centre`.
+    pub(super) fn new(
+        (settings, plan): (&Estimator, &Plan),
+        sums: &Sums,
+        centre: &[f64],
+        data: &Dataset,
+    ) -> Self {
+        let (model, total) = (&sums.setup.model, sums.totals.curvature);
+        let (mean_leverage, facts) = (model.dim() as f64 / total, model.family.facts());
+        let (curvature, noise) = match plan.gram {
+            Gram::Diagonal => (Curvature::Diagonal, 0.0),
+            Gram::Sampled(rate) if mean_leverage.is_finite() => {
+                (Curvature::Sampled { rate, mean_leverage, seed: settings.seed }, total / rate)
+            }
+            _ => (Curvature::Full, 0.0),
+        };
+        let second = settings.covariance.and_then(|kind| kind.second_matrix(model.family));
+        let query = Query {
+            curvature,
+            moments: second.into_iter().collect(),
+            sketch: sums.sketch.clone(),
+            smoothing: sums.smoothing,
+            pearson: settings.covariance.is_some() && facts.has_dispersion && !facts.is_quadratic,
+            ..Query::at(centre)
+        };
+        Self { vectors: query.vectors(model, data), query, has_controls: plan.repairs, noise }
+    }
+}
+
+/// A pool in the making.
+pub(super) struct Expansion<'a> {
+    model: &'a LinearModel,
+    request: &'a Request,
+    pub worker: Worker<'a>,
+    controls: Vec<Aligned>,
+    /// What the move from η₀ to the centre adds to the gradient, and to the value.
+    moved: (Aligned, f64),
+    scales: Vec<f64>,
+}
+
+impl<'a> Expansion<'a> {
+    /// `stream` tells its random draws from those of any other.
+    pub(super) fn new(
+        model: &'a LinearModel,
+        data: &'a Dataset,
+        request: &'a Request,
+        stream: u64,
+    ) -> Self {
+        let mut worker = Worker::new(model, data, &request.query, &request.vectors, stream);
+        worker.has_weights = true;
+        let zeros = Aligned::zeros(worker.rows.tile.stride() * model.family.outputs());
+        let controls = vec![zeros.clone(); if request.has_controls { CONTROLS } else { 0 }];
+        Self { model, request, worker, controls, moved: (zeros, 0.0), scales: Vec::new() }
+    }
+
+    /// Adds the loaded rows, expanded about the centre.
+    pub(super) fn add(&mut self) {
+        self.worker.add();
+        let Evaluated { tile, y, weight, losses, .. } = &mut self.worker.rows;
+        for (control, total) in self.controls.iter_mut().enumerate() {
+            self.scales.clear();
+            self.scales.extend(control_values(control, y, losses));
+            for scales in self.scales.chunks_exact_mut(weight.len()) {
+                scales.iter_mut().zip(&*weight).for_each(|(scale, w)| *scale *= w);
+            }
+            tile.accumulate(&self.scales, total);
+        }
+    }
+
+    /// Loads and adds some `rows`, each expanded about its origin.
+    pub(super) fn add_from(&mut self, rows: &[usize], origins: &[f64]) -> Result<()> {
+        let runs: Vec<Range<usize>> = rows.iter().map(|&i| i..i + 1).collect();
+        self.worker.load(&runs, 0..0)?;
+        let (family, outputs): (Family, _) = (self.model.family, self.model.family.outputs());
+        let Evaluated { predictors, y, losses, .. } = &mut self.worker.rows;
+        let cells = (0..outputs).flat_map(|k| rows.iter().map(move |i| origins[i * outputs + k]));
+        let mut change: Vec<f64> = (predictors.iter_mut().zip(cells))
+            .map(|(eta, origin)| std::mem::replace(eta, origin) - origin)
+            .collect();
+        family.evaluate(&predictors[..change.len()], y, losses);
+        self.add();
+
+        let Evaluated { tile, weight, losses, .. } = &mut self.worker.rows;
+        self.scales.resize(change.len(), 0.0);
+        curvature::multiply(weight, &losses.curvature, &mut change, &mut self.scales);
+        tile.accumulate(&self.scales, &mut self.moved.0);
+        let linear = losses.score.iter().zip(&change).zip(weight.iter().cycle());
+        self.moved.1 += linear.map(|((s, change), w)| w * s * change).sum::<f64>()
+            + 0.5 * inner(&self.scales, &change);
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> Result<Pool> {
+        let (mut summary, width) = (self.worker.finish(), self.model.width());
+        summary.totals.deviance += self.moved.1;
+        add_scaled(1.0, &self.moved.0.unpadded(width), &mut summary.gradient);
+        if !summary.is_finite() {
+            return Err(Error::overflow());
+        }
+        Ok(Pool {
+            controls: self.controls.into_iter().flat_map(|total| total.unpadded(width)).collect(),
+            second: summary.moments.pop(),
+            sampling_noise: self.request.noise * summary.totals.curvature,
+            quadratic: Quadratic::of(&self.request.query.theta, summary),
+        })
+    }
+}

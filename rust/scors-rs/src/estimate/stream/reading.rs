@@ -1,0 +1,326 @@
+//! A stream's answer, with its covariance and its warnings.
+//!
+//! A solve costs several passes over the kept rows, which is too much after each new row. So the
+//! stream is solved and compacted at the last multiple of [`ANCHOR_ROWS`], and the few rows since are
+//! added to that. The anchor is a function of the rows alone, so keeping it changes no answer.
+
+use std::borrow::Cow;
+use std::sync::{Arc, Mutex};
+
+use super::correction::Kept;
+use super::distance::Distance;
+use super::moments::Estimate;
+use super::past::{Past, STALE_VARIANCE};
+use super::plan::ANCHOR_ROWS;
+use super::sample::{Sample, reweighted};
+use super::solving::{Aim, Solved};
+use super::sums::Sums;
+use super::{State, is_wide, refuse_absorbed};
+use crate::control::Control;
+use crate::design::Levels;
+use crate::error::{Result, ensure};
+use crate::estimate::Fit;
+use crate::inference::Moments;
+use crate::model::{Curvature, Penalty, Query, Rows, summarise};
+use crate::newton::{Goal, Quadratic};
+use crate::sampling::mix;
+use crate::warning::Warning;
+
+/// A stream warns above this many noise floors. Its estimate is seldom low by more than four times.
+const WARNING_FLOORS: f64 = 0.25;
+/// It also warns if random halves of the sample change a standard error by this share, in root mean
+/// square over the second number of halves.
+const ROUGH_ERRORS: (f64, u64) = (0.06, 3);
+/// A stream that has dropped no row is solved afresh up to this many rows, or this many for each
+/// parameter of a Hessian; any other, up to the third number.
+const FEW_ROWS: (usize, usize, usize) = (5000, 50, 500);
+/// The noise floors that going by an anchor may add: if the stream is exact, if it is not, and if it
+/// has no Hessian.
+const ANCHOR_FLOORS: (f64, f64, f64) = (1e-5, 1e-3, 0.02);
+
+/// The answer at an anchor, and the stream compacted there.
+struct Anchor {
+    /// The rows before it, and the levels that it has.
+    key: (u64, Vec<Levels>),
+    fit: Fit,
+    state: State,
+}
+
+/// The last anchor. Its lock is never waited for, so a forked child may inherit it held.
+#[derive(Default)]
+pub(super) struct Anchors(Mutex<Option<Arc<Anchor>>>);
+
+impl Clone for Anchors {
+    fn clone(&self) -> Self {
+        Self(Mutex::new(self.last()))
+    }
+}
+
+impl PartialEq for Anchors {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl std::fmt::Debug for Anchors {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("..")
+    }
+}
+
+impl Anchors {
+    fn last(&self) -> Option<Arc<Anchor>> {
+        self.0.try_lock().ok()?.clone()
+    }
+
+    fn at(&self, state: &State, pending: usize, control: &Control) -> Result<Arc<Anchor>> {
+        let key = (state.taken + pending as u64, state.pending.factors.clone());
+        if let Some(anchor) = self.last().filter(|anchor| anchor.key == key) {
+            return Ok(anchor);
+        }
+        let (fit, state) = state.compacted(pending, control)?;
+        let anchor = Arc::new(Anchor { key, fit, state });
+        self.0.try_lock().into_iter().for_each(|mut last| *last = Some(anchor.clone()));
+        Ok(anchor)
+    }
+
+    pub(super) fn read(&self, state: &State, control: &Control) -> Result<Fit> {
+        refuse_absorbed(&state.pending.factors)?;
+        ensure!(!state.is_empty(), "the stream", "has no row of positive weight yet; give it some");
+        let (all, model) = (state.pending.len(), state.raw_model(&state.pending.factors));
+        let (pending, is_exact) = (all - all % ANCHOR_ROWS, state.sums.is_none());
+        let (few, allowed) = match (is_wide(&model), is_exact) {
+            (true, _) => (if is_exact { FEW_ROWS.0 } else { FEW_ROWS.2 }, ANCHOR_FLOORS.2),
+            (false, true) => (FEW_ROWS.0.max(FEW_ROWS.1 * model.dim()), ANCHOR_FLOORS.0),
+            (false, false) => (FEW_ROWS.2, ANCHOR_FLOORS.1),
+        };
+        if pending < all && state.sample.len() + pending >= few {
+            let anchor = self.at(state, pending, control)?;
+            let mut rest = anchor.state.sample.clone();
+            rest.extend(&state.pending.view()?, pending..all)?;
+            let fit = anchor.state.answer(&rest, false, control)?.0;
+            let [now, then] = [&fit, &anchor.fit].map(|fit| fit.stream_error.unwrap_or_default());
+            if now <= then + allowed && fit.warnings == anchor.fit.warnings {
+                return Ok(fit);
+            }
+        }
+        state.answer(&*state.rows(all)?, false, control).map(|(fit, _)| fit)
+    }
+}
+
+impl State {
+    /// The sample, and that many of the pending rows.
+    pub(super) fn rows(&self, pending: usize) -> Result<Cow<'_, Sample>> {
+        let mut rows = Cow::Borrowed(&self.sample);
+        if pending > 0 {
+            rows.to_mut().extend(&self.pending.view()?, 0..pending)?;
+        }
+        Ok(rows)
+    }
+
+    /// The answer with that many of the pending rows, and a state that knows them all as a past.
+    pub(super) fn compacted(&self, pending: usize, control: &Control) -> Result<(Fit, Self)> {
+        let (fit, sums) = self.answer(&*self.rows(pending)?, true, control)?;
+        let levels = self.pending.factors.iter().map(|levels| levels.count).collect();
+        let state = Self {
+            settings: self.settings.clone(),
+            taken: self.taken + pending as u64,
+            pending: self.pending.like(),
+            sample: Sample { levels, ..self.sample.emptied() },
+            sums: sums.map(Arc::new),
+            ..*self
+        };
+        Ok((fit, state))
+    }
+
+    /// The answer from the sums and `sample`; and if they are to be `compact`, sums of all the rows.
+    fn answer(
+        &self,
+        sample: &Sample,
+        compact: bool,
+        control: &Control,
+    ) -> Result<(Fit, Option<Sums>)> {
+        let (settings, levels) = (&self.settings, &self.pending.factors);
+        let data = sample.rows.view_with(levels)?;
+        let Some(sums) = &self.sums else { return self.exact_answer(sample, compact, control) };
+        if settings.covariance.is_some() {
+            settings.check_streamable(&data.x, control)?;
+        }
+        let mut sums = sums.with_levels(settings, levels);
+        sums.complete_past(&data, control)?;
+        let kept = Kept::new(&sums, sample)?;
+        let (separated, seed) =
+            (self.separated(&kept, control)?, mix(settings.seed, sample.len() as u64));
+        let vectors = sums.sketch.len() / sums.theta.len();
+        let mut solved =
+            kept.solve((settings, Aim::Answer(&separated)), kept.start(seed), vectors, control)?;
+        let mut distance = Distance::new(&kept, &solved, control)?;
+        let optimum = &mut solved.optimum;
+        optimum.separated.extend(separated);
+        let past = sums.past.iter().filter(|_| distance.is_past_separated);
+        optimum.separated.extend(past.flat_map(|past| &past.separated));
+        optimum.separated.sort_unstable();
+        optimum.separated.dedup();
+        if !optimum.separated.is_empty() {
+            let warnings = &mut optimum.solution.warnings;
+            warnings.retain(|w| !matches!(w, Warning::Collinear { .. } | Warning::Separated));
+            warnings.push(Warning::Separated);
+        }
+        if settings.penalty.l1 == 0.0 {
+            // A diagonal lets the classes' slopes drift together, which changes no prediction.
+            let raw = optimum.solution.x.as_slice_mut().unwrap_or_default();
+            sums.setup.model.centre_classes(raw, sums.setup.model.width());
+        }
+
+        let (mut fit, moments) = self.with_errors((&kept, &solved), &mut distance, control)?;
+        fit.stream_error = Some(distance.in_floors());
+        if distance.in_floors() > WARNING_FLOORS {
+            fit.warnings.push(if is_wide(&sums.setup.model) {
+                Warning::NoHessian
+            } else {
+                Warning::Order
+            });
+        } else if moments.is_some() && distance.moment_error > ROUGH_ERRORS.0 {
+            fit.warnings.push(Warning::RoughErrors);
+        }
+        let compacted =
+            compact.then(|| compacted_sums((&kept, &solved), moments, distance, control));
+        Ok((fit, compacted.transpose()?))
+    }
+
+    /// [`State::answer`] while every row is still at hand.
+    fn exact_answer(
+        &self,
+        sample: &Sample,
+        compact: bool,
+        control: &Control,
+    ) -> Result<(Fit, Option<Sums>)> {
+        let data = sample.rows.view_with(&self.pending.factors)?;
+        let (fit, stream) = self.settings.fit_with(&data, None, control)?;
+        let mut sums = stream.state.sums.filter(|_| compact).map(Arc::unwrap_or_clone);
+        if let Some(sums) = &mut sums {
+            // A fit's own Hessian may be sampled, and a step or two old.
+            let none = sample.emptied();
+            let mut past = sums.past.take().map(Arc::unwrap_or_clone);
+            if self.settings.family.facts().kink.is_some() {
+                let kept = Kept::new(sums, sample)?;
+                let spread = kept.median_residual(&kept.measure(&sums.theta, &[], control)?);
+                drop(kept);
+                sums.settle_kink(spread, data.len() as f64);
+            }
+            let quadratic = expand(&Kept::new(sums, &none)?, &data, &sums.theta, control)?;
+            past.iter_mut().for_each(|past| past.hessian_variance = kink_variance(sums));
+            sums.past = past.map(|past| Past { quadratic, ..past }.into());
+        }
+        Ok((Fit { stream_error: Some(0.0), ..fit }, sums))
+    }
+
+    /// The parameters that the sample alone shows to be separated. The pools' quadratics would hide
+    /// that, and the sample holds the rows that could deny it, since those have the most influence.
+    fn separated(&self, kept: &Kept, control: &Control) -> Result<Vec<usize>> {
+        let (sums, settings) = (kept.sums, &self.settings);
+        if !sums.may_be_separated || sums.pools.is_empty() || settings.penalty != Penalty::default()
+        {
+            return Ok(Vec::new());
+        }
+        let rows = reweighted(&kept.data, kept.full_weights());
+        let past = sums.past.as_ref().map(|past| &past.quadratic);
+        let problem = (&rows, past, sums.setup.regulariser(settings.penalty, 0.0));
+        let goal = Goal::exact(None, sums.theta.len(), f64::INFINITY);
+        let run = (kept.start(settings.seed), goal, Default::default());
+        Ok(kept.newton(problem, run, control, |_| Ok(()))?.0.separated)
+    }
+
+    /// The fit with any covariance, and the sums behind that. It adds their noise to `distance`.
+    fn with_errors(
+        &self,
+        (kept, solved): (&Kept, &Solved),
+        distance: &mut Distance,
+        control: &Control,
+    ) -> Result<(Fit, Option<Moments>)> {
+        let (settings, setup, optimum) = (&self.settings, &kept.sums.setup, &solved.optimum);
+        let Some(kind) = settings.covariance else {
+            return Ok((settings.report(setup, optimum, None, control)?, None));
+        };
+        let estimate = Estimate::new((kept, solved), kind, kept.total_rows(), control)?;
+        let report = |moments: &Moments| {
+            settings.report(setup, optimum, Some(&estimate.in_full(moments)), control)
+        };
+        let stands_for = &kept.sample.marks.stands_for;
+        let moments = estimate.moments(stands_for, control)?;
+        let fit = report(&moments)?;
+        let is_exact =
+            settings.family.facts().is_quadratic && kind.second_matrix(settings.family).is_none();
+        let halves =
+            if is_exact || kept.sample.sampled().next().is_none() { 0 } else { ROUGH_ERRORS.1 };
+        let errors = fit.standard_errors().unwrap_or_default();
+        let mut squares = vec![0.0; errors.len()];
+        for half in 0..halves {
+            let doubled = |(i, u): (u64, &f64)| 2.0 * u * (mix(half, i) & 1) as f64;
+            let weights: Vec<f64> = (0..).zip(stands_for).map(doubled).collect();
+            let other = report(&estimate.moments(&weights, control)?)?
+                .standard_errors()
+                .unwrap_or_default();
+            for (j, square) in
+                squares.iter_mut().enumerate().filter(|&(j, _)| other[j] != errors[j])
+            {
+                *square += (other[j] / errors[j] - 1.0).powi(2).min(1.0) / halves as f64;
+            }
+        }
+        distance.moment_error += squares.into_iter().fold(0.0, f64::max).sqrt();
+        Ok((fit, Some(moments)))
+    }
+}
+
+/// Beside a kink, the curvature that is used is itself an estimate.
+fn kink_variance(sums: &Sums) -> f64 {
+    if sums.smoothing > 0.0 { 1.0 } else { 0.0 }
+}
+
+/// The quadratic of `rows` at `theta`, from every one of them.
+fn expand(
+    kept: &Kept,
+    rows: &crate::design::Dataset,
+    theta: &[f64],
+    control: &Control,
+) -> Result<Quadratic> {
+    let curvature = if is_wide(kept.model()) { Curvature::Diagonal } else { Curvature::Full };
+    let query = Query { curvature, smoothing: kept.sums.smoothing, ..Query::at(theta) };
+    Ok(Quadratic::of(theta, summarise(kept.model(), rows, Rows::all(rows), &query, control)?))
+}
+
+/// Sums that know every row by the surrogate's quadratic at the answer.
+fn compacted_sums(
+    (kept, solved): (&Kept, &Solved),
+    moments: Option<Moments>,
+    distance: Distance,
+    control: &Control,
+) -> Result<Sums> {
+    let (sums, theta) = (kept.sums, &solved.optimum.theta);
+    let mut quadratic =
+        expand(kept, &kept.with_extra(&solved.surrogate.extra_weights), theta, control)?;
+    quadratic.add(1.0, &solved.surrogate.quadratic);
+    let weight = kept.total_weight();
+    // The noise floor that later readings work out from these totals is then the one measured here.
+    quadratic.totals =
+        crate::model::Totals { deviance: quadratic.totals.deviance, weight, ..solved.totals };
+    let by_family = 0.5
+        * solved.degrees_of_freedom.min(kept.total_rows())
+        * solved.totals.dispersion(kept.model().family);
+    let has_slack = !sums.pools.is_empty() && !kept.model().family.facts().is_quadratic;
+    let variance = sums
+        .past
+        .iter()
+        .map(|past| past.hessian_variance)
+        .fold(if has_slack { STALE_VARIANCE } else { 0.0 }, f64::max);
+    let past = Past {
+        gap: distance.in_floors() * by_family,
+        moment_error: distance.moment_error,
+        separated: solved.optimum.separated.clone(),
+        ..Past::new(quadratic, moments, variance)
+    };
+    Ok(Sums {
+        smoothing: sums.smoothing,
+        ..Sums::new(sums.setup.clone(), theta.clone(), Some(past))
+    })
+}

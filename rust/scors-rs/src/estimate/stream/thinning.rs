@@ -1,0 +1,254 @@
+//! Making room: a new working estimate, new chances for every kept row, and a new pool.
+
+use std::sync::Arc;
+
+use super::correction::{Kept, Measured};
+use super::plan::{Gram, Plan};
+use super::pool::{Expansion, Pool, Request};
+use super::sample::{Marks, Sample, reweighted};
+use super::sizes::{Draw, Rates, factor_for, scale_to_one};
+use super::solving::Aim;
+use super::sums::Sums;
+use super::{MAX_EXPONENT, State, is_wide};
+use crate::control::Control;
+use crate::design::Dataset;
+use crate::error::Result;
+use crate::model::{Curvature, Query, Rows, Setup, summarise};
+use crate::newton::{pays_for_warm_start, warm_start};
+use crate::parallel;
+use crate::sampling::{mix, sketch_noise};
+
+/// The share of the capacity that thinning leaves while the estimate is moving, so that it is
+/// renewed often and little is lost; and once it is still, when solves would only cost time.
+const LEFT: (f64, f64) = (0.85, 0.5);
+/// It is moving if the linear predictors did, by this mean square beyond twice their noise.
+const MOVING_MEAN_SQUARE: f64 = 0.02;
+/// With the curvature of fewer rows than this, nearly all responses are the same so far, as they are
+/// at the start of a file that is sorted by label. Slopes then mean nothing.
+const LEAST_EVENTS: f64 = 10.0;
+/// The share of the sample that goes to rows whose expansions have proved wrong.
+const RESIDUAL_SHARE: f64 = 0.3;
+
+/// The kept rows at the new working estimate.
+struct Standing {
+    measured: Measured,
+    /// For each row, as in a [`Correction`](super::correction::Correction); or nothing.
+    residuals: Vec<f64>,
+    is_moving: bool,
+}
+
+impl State {
+    /// Thins the sample, and returns the one that it replaces. An error changes nothing.
+    pub(super) fn thin(&mut self, control: &Control) -> Result<Sample> {
+        let mut sums = self.working_sums(control)?;
+        let plan = Plan::new((&self.settings, self.options), &sums.setup.model, &self.sample);
+        let standing = self.renew_estimate(&mut sums, &plan, control)?;
+        let data = self.sample.rows.view_with(&self.sample.working_levels())?;
+        let count = match (plan.repairs, standing.is_moving) {
+            (false, _) => plan.small_sample as f64,
+            (true, true) => LEFT.0 * plan.capacity as f64,
+            (true, false) => LEFT.1 * plan.capacity as f64,
+        };
+        let (chances, rates) = self.chances(&data, &standing, count.floor());
+        // A step with only a diagonal overshoots for rows that the estimate has not been fitted to.
+        sums.rates = rates.filter(|_| plan.gram != Gram::Diagonal);
+
+        let mut marks = self.marks(&mut sums, &plan, &standing.measured);
+        let (mut draw, mut staying) = (Draw::new(mix(!self.settings.seed, self.taken)), Vec::new());
+        let mut leaving = vec![Vec::new(); sums.pools.len()];
+        for (i, &chance) in chances.iter().enumerate() {
+            match draw.offer(chance) {
+                Some(1.0) => staying.push(i),
+                Some(chance) => {
+                    marks.stands_for[i] =
+                        (data.weight(i) + marks.stands_for[i]) / chance - data.weight(i);
+                    staying.push(i);
+                }
+                None => leaving[marks.pools[i] as usize].push(i),
+            }
+        }
+        for (p, rows) in leaving.iter().enumerate() {
+            self.add_to_pool((&mut sums, p), &plan, (&data, rows, &marks.origins), control)?;
+        }
+        let mut sample = self.sample.emptied();
+        sample.append((&data, &marks), staying.into_iter())?;
+        drop(data);
+        sums.thinned_at = self.taken;
+        self.sums = Some(sums.into());
+        Ok(std::mem::replace(&mut self.sample, sample))
+    }
+
+    /// The sums with every level so far, and with what the kept rows show of the columns.
+    fn working_sums(&self, control: &Control) -> Result<Sums> {
+        let levels = self.sample.working_levels();
+        let data = self.sample.rows.view_with(&levels)?;
+        let weights =
+            (0..data.len()).map(|i| data.weight(i) + self.sample.marks.stands_for[i]).collect();
+        let data = reweighted(&data, weights);
+        let raw = self.raw_model(&levels);
+        let fresh = Setup::new(&raw, &data, MAX_EXPONENT)?;
+        let mut sums = match &self.sums {
+            Some(sums) => sums.with_levels(&self.settings, &levels),
+            None => Sums::new(fresh.clone(), fresh.null_parameters(), None),
+        };
+        if raw.family.facts().kink.is_none() && sums.past.is_none() {
+            (sums.setup.null, sums.setup.response_spread) = (fresh.null, fresh.response_spread);
+        }
+        sums.setup.learn_spreads(&data)?;
+        sums.complete_past(&data, control).map(|()| sums)
+    }
+
+    fn renew_estimate(&self, sums: &mut Sums, plan: &Plan, control: &Control) -> Result<Standing> {
+        let (settings, family) = (&self.settings, self.settings.family);
+        let has_slopes = !family.saturates() || sums.past.is_some() || is_wide(&sums.setup.model);
+        if self.sums.is_none() || !has_slopes {
+            let null = sums.setup.null_parameters();
+            let totals = Kept::new(sums, &self.sample)?.null_totals();
+            let events = totals.curvature * totals.weight / totals.weight_squares;
+            if !has_slopes && events < LEAST_EVENTS {
+                (sums.theta, sums.totals) = (null, totals);
+                return self.stand_at_null(sums, plan, control);
+            }
+            sums.totals = if self.sums.is_none() { totals } else { sums.totals };
+        }
+        let (kept, seed) = (Kept::new(sums, &self.sample)?, mix(settings.seed, !self.taken));
+        let (setup, data) = (&sums.setup, &kept.data);
+        let start =
+            match self.sums.is_none() && !is_wide(&setup.model) && pays_for_warm_start(setup, data)
+            {
+                true => warm_start(setup, data, settings.penalty, seed, control)?,
+                false => kept.start(seed),
+            };
+        let solved = kept.solve((settings, Aim::Working), start, plan.sketch_vectors, control)?;
+        let latest = kept.members.last().map_or(&[][..], Vec::as_slice);
+        let over_latest = |value: &dyn Fn(usize) -> f64| {
+            latest.iter().map(|&i| self.sample.marks.stands_for[i] * value(i)).sum::<f64>()
+        };
+        let noise =
+            solved.degrees_of_freedom * setup.dispersion(&solved.totals) / sums.totals.curvature;
+        let is_moving = over_latest(&|i| solved.correction.movements[i])
+            > (MOVING_MEAN_SQUARE * setup.predictor_scale().powi(2) + 2.0 * noise)
+                * over_latest(&|i| kept.at_origins.curvature(i));
+        let spread = family.facts().kink.map(|_| kept.median_residual(&solved.measured));
+        drop(kept);
+
+        (sums.theta, sums.totals, sums.sketch) =
+            (solved.optimum.theta, solved.totals, solved.sketch);
+        (sums.trust, sums.may_be_separated) = (solved.trust, solved.may_be_separated);
+        if let Some(spread) = spread.filter(|_| sums.pools.is_empty()) {
+            sums.settle_kink(spread, self.taken as f64);
+        }
+        Ok(Standing {
+            measured: solved.measured,
+            residuals: solved.correction.residuals,
+            is_moving,
+        })
+    }
+
+    /// At the null model every row has the same curvature. A pool then holds the plain Gram matrix,
+    /// and its regression can follow any later estimate.
+    fn stand_at_null(&self, sums: &mut Sums, plan: &Plan, control: &Control) -> Result<Standing> {
+        let (kept, model) = (Kept::new(sums, &self.sample)?, &sums.setup.model);
+        let query = Query { curvature: Curvature::Full, ..Query::at(&sums.theta) };
+        let rows = summarise(model, &kept.data, Rows::all(&kept.data), &query, control)?;
+        let mut hessian = rows.hessian.unwrap_or_else(|| model.zero_hessian());
+        sums.quadratics().for_each(|quadratic| hessian.add(1.0, &quadratic.hessian));
+        let ridge = sums.setup.regulariser(self.settings.penalty, 0.0).l2;
+        let noise = sketch_noise(plan.sketch_vectors, self.settings.seed);
+        let sketch =
+            model.factorise(&hessian, None, &ridge, control)?.sketch(plan.sketch_vectors, noise);
+        let measured = kept.measure(&sums.theta, &sketch, control)?;
+        drop(kept);
+        (sums.sketch, sums.trust, sums.may_be_separated) = (sketch, 0.0, true);
+        Ok(Standing { measured, residuals: Vec::new(), is_moving: true })
+    }
+
+    /// Each kept row's chance to stay, so that about `count` do; and the rates that give an arriving
+    /// row the same chance in all, unless every row is to stay.
+    fn chances(
+        &self,
+        data: &Dataset,
+        standing: &Standing,
+        count: f64,
+    ) -> (Vec<f64>, Option<Rates>) {
+        let Standing { measured, residuals, .. } = standing;
+        let weights: Vec<f64> =
+            (0..data.len()).map(|i| data.weight(i) + self.sample.marks.stands_for[i]).collect();
+        let rates = Rates::balanced(&measured.measures, &weights);
+        let mut sizes: Vec<f64> = weights
+            .iter()
+            .zip(&measured.measures)
+            .map(|(&w, measures)| rates.size(w, measures))
+            .collect();
+        let errors = || {
+            (0..residuals.len()).map(|i| weights[i] * residuals[i] * measured.leverage(i).sqrt())
+        };
+        let scale = RESIDUAL_SHARE * scale_to_one(errors());
+        sizes.iter_mut().zip(errors()).for_each(|(size, error)| *size += scale * error);
+        let factor = factor_for(count, &sizes);
+        sizes.iter_mut().for_each(|size| *size *= factor);
+        (sizes, factor.is_finite().then(|| Rates(rates.0.map(|rate| factor * rate))))
+    }
+
+    /// Opens a pool at the new estimate for the rows that were whole, and fuses pools until there are
+    /// few enough. Returns the sample's marks with those origins and pools.
+    fn marks(&self, sums: &mut Sums, plan: &Plan, measured: &Measured) -> Marks {
+        let (mut marks, outputs) = (self.sample.marks.clone(), self.settings.family.outputs());
+        for i in (0..self.sample.len()).filter(|&i| self.sample.marks.stands_for[i] == 0.0) {
+            let origins = marks.origins[i * outputs..].iter_mut().zip(measured.cells(i));
+            origins.for_each(|(origin, at)| *origin = measured.predictors[at]);
+            marks.pools[i] = sums.pools.len() as u32;
+        }
+        let open = Pool::empty((&self.settings, plan), &sums.setup.model, &sums.theta);
+        sums.pools.push(open.into());
+
+        // Each pool's rows, and the sum of their distances from their origins.
+        let mut groups = vec![(0.0, 0.0); sums.pools.len()];
+        for (i, origins) in marks.origins.chunks_exact(outputs).enumerate() {
+            let changes = measured
+                .cells(i)
+                .zip(origins)
+                .map(|(at, origin)| (measured.predictors[at] - origin).abs());
+            let group = &mut groups[marks.pools[i] as usize];
+            *group = (group.0 + 1.0, group.1 + changes.sum::<f64>());
+        }
+        while sums.pools.len() > plan.pools {
+            // Ward's criterion. The open pool is spared if it can be, since its rows are yet to come.
+            let cost = |p: &usize| {
+                let ((m, first), (n, second)): ((f64, f64), _) = (groups[*p], groups[p + 1]);
+                if m * n > 0.0 { m * n / (m + n) * (first / m - second / n).powi(2) } else { 0.0 }
+            };
+            let p = (0..groups.len() - 2).min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
+            let (later, (rows, distance)) = (sums.pools.remove(p + 1), groups.remove(p + 1));
+            Arc::make_mut(&mut sums.pools[p]).add(&later);
+            groups[p] = (groups[p].0 + rows, groups[p].1 + distance);
+            marks.pools.iter_mut().for_each(|pool| *pool -= u32::from(*pool as usize > p));
+        }
+        marks
+    }
+
+    /// Adds some `rows` of `data`, with their `origins`, to pool `p`.
+    fn add_to_pool(
+        &self,
+        (sums, p): (&mut Sums, usize),
+        plan: &Plan,
+        (data, rows, origins): (&Dataset, &[usize], &[f64]),
+        control: &Control,
+    ) -> Result<()> {
+        let (model, mut pool) = (&sums.setup.model, sums.pools[p].clone());
+        let request = Request::new((&self.settings, plan), sums, &pool.quadratic.centre, data);
+        let blocks: Vec<&[usize]> = rows.chunks(plan.block.max(plan.capacity / 8)).collect();
+        let work = |block: usize, _: &Control| {
+            let stream = mix(!self.taken, blocks[block][0] as u64);
+            let mut expansion = Expansion::new(model, data, &request, stream);
+            let tiles = blocks[block].chunks(expansion.worker.rows.tile.capacity());
+            tiles.into_iter().try_for_each(|rows| expansion.add_from(rows, origins))?;
+            expansion.finish()
+        };
+        parallel::for_each_ordered(blocks.len(), control, work, |part| {
+            Arc::make_mut(&mut pool).add(&part)
+        })?;
+        sums.pools[p] = pool;
+        Ok(())
+    }
+}
