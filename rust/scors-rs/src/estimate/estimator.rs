@@ -7,9 +7,7 @@ use super::effects::{InfiniteEffects, with_finite_effects};
 use super::exact::{self, MAX_EXPONENT};
 use super::{Fit, Stream};
 use crate::control::{Control, setters};
-use crate::design::{
-    Dataset, Levels, Matrix, Standardisation, check_total_weight, median, sample_rows,
-};
+use crate::design::{Dataset, Levels, Matrix, check_total_weight, median, sample_rows};
 use crate::error::{Error, Result, ensure, non_negative};
 use crate::inference::{Covariance, Moments, curvature_window};
 use crate::model::{Evaluated, Family, Glm, LinearModel, Penalty, Query, Setup, parameters};
@@ -94,14 +92,6 @@ impl Estimator {
     pub fn is_same_model(&self, other: &Self) -> bool {
         let model = |e: &Self| (e.family.checked().ok(), e.penalty, e.fit_intercept, e.covariance);
         model(self) == model(other)
-    }
-
-    /// The design for raw rows, for settings that have been checked.
-    pub(super) fn model(&self, columns: usize) -> LinearModel {
-        LinearModel {
-            family: self.family,
-            standardisation: Standardisation::identity(columns, self.fit_intercept),
-        }
     }
 
     pub(super) fn limits(&self) -> Limits {

@@ -112,6 +112,7 @@ pub(crate) struct Sums {
 pub(crate) struct Pool {
     pub quadratic: Quadratic,
     pub controls: Floats,
+    pub control_squares: Floats,
     pub second: Option<Matrix>,
     pub sampling_noise: f64,
 }

@@ -3,10 +3,10 @@
 //! A gradient that is wrong by e leaves the objective ½ eᵀH⁻¹e above its least. Such gaps are added
 //! up here, and divided by the noise floor ½ tr(H⁻¹Q).
 
-use super::correction::Kept;
+use super::kept::Kept;
 use super::past::Past;
 use super::sample::reweighted;
-use super::solving::Solved;
+use super::solving::{Findings, Solved};
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::moved;
@@ -39,11 +39,12 @@ pub(super) struct Distance {
 
 impl Distance {
     pub(super) fn new(kept: &Kept, solved: &Solved, control: &Control) -> Result<Self> {
-        let dispersion = solved.totals.dispersion(kept.model().family);
-        let by_family = 0.5 * solved.degrees_of_freedom.min(kept.total_rows()) * dispersion;
-        let mut distance = Self { gap: solved.remainder, floor: by_family, ..Self::default() };
+        let dispersion = solved.found.totals.dispersion(kept.model().family);
+        let by_family = 0.5 * solved.found.degrees_of_freedom.min(kept.total_rows()) * dispersion;
+        let mut distance =
+            Self { gap: solved.found.remainder, floor: by_family, ..Self::default() };
         if kept.sample.sampled().next().is_some() {
-            let cook = solved.measured.measures.iter().map(|measures| measures[2]);
+            let cook = solved.found.measured.measures.iter().map(|measures| measures[2]);
             let sampled: f64 =
                 kept.full_weights().iter().zip(cook).map(|(w, cook)| 0.5 * w * cook).sum();
             let past = kept.sums.past.as_ref().map_or(0.0, |past| share(past, solved));
@@ -104,7 +105,7 @@ impl Distance {
         let unit = if setup.model.family.saturates() {
             1.0
         } else {
-            solved.totals.dispersion(setup.model.family)
+            solved.found.totals.dispersion(setup.model.family)
         };
         let drift = if has_fixed_moments || movement == 0.0 {
             0.0
@@ -127,21 +128,21 @@ impl Distance {
 
 /// The past's share of all the curvature.
 fn share(past: &Past, solved: &Solved) -> f64 {
-    (past.quadratic.totals.curvature / solved.totals.curvature).min(1.0)
+    (past.quadratic.totals.curvature / solved.found.totals.curvature).min(1.0)
 }
 
 /// The gap from the pools: the correction's noise or, as far as that is left out, the bias that
 /// the noise may hide; and the error of their Gram matrices.
 fn pools_gap(kept: &Kept, solved: &Solved) -> f64 {
-    let Solved { correction, trust, measured, .. } = solved;
+    let Findings { correction, trust, measured, .. } = &solved.found;
     let (mut gram, mut most_bias) = (0.0, 0.0);
     for (pool, rows) in kept.sums.pools.iter().zip(&kept.members) {
         let variance = match pool.quadratic.hessian.is_diagonal() && kept.model().head() > 0 {
             true => DIAGONAL_VARIANCE,
-            false => {
-                (pool.sampling_noise / pool.quadratic.totals.curvature / solved.totals.curvature)
-                    .min(1.0)
-            }
+            false => (pool.sampling_noise
+                / pool.quadratic.totals.curvature
+                / solved.found.totals.curvature)
+                .min(1.0),
         };
         for &i in rows {
             let (u, curvature) = (
@@ -160,7 +161,7 @@ fn pools_gap(kept: &Kept, solved: &Solved) -> f64 {
             };
         }
     }
-    let hidden =
-        (correction.variance * (2.0 / solved.degrees_of_freedom).sqrt().min(1.0)).min(most_bias);
+    let hidden = (correction.variance * (2.0 / solved.found.degrees_of_freedom).sqrt().min(1.0))
+        .min(most_bias);
     0.5 * (gram + trust * correction.variance + (1.0 - trust) * hidden)
 }

@@ -1,12 +1,13 @@
 //! The sums behind a stream's covariance, at its answer.
 //!
-//! Each is the sample's estimate, with the pool's sum at the origins η₀ as a control variate:
-//! Σ (w + u) v x xᵀ over the kept rows, plus γ times the pool's sum less the sample's estimate of it.
+//! The kept rows count exactly. For the dropped ones the sample gives an estimate S, and also an
+//! estimate C of what the pools hold exactly, P: the same sum at the origins η₀, times a factor γ for
+//! each pool. S is then calibrated by how C misses P, as in a ratio estimator.
 
 use std::borrow::Cow;
 
 use super::coordinates::Change;
-use super::correction::{Kept, Measured};
+use super::kept::{Kept, Measured};
 use super::sample::reweighted;
 use super::solving::Solved;
 use crate::control::Control;
@@ -14,11 +15,13 @@ use crate::design::Dataset;
 use crate::error::Result;
 use crate::inference::{Covariance, Moments, curvature_window};
 use crate::kernels::vector::inner;
-use crate::linalg::moved;
-use crate::model::{Losses, Moment, Query, Rows, summarise};
+use crate::linalg::{Symmetric, moved};
+use crate::model::{LinearModel, Losses, Moment, Query, Rows, Totals, summarise};
 
 /// A pool with fewer kept rows than this is taken as it is, with γ = 1.
 const LEAST_ROWS: usize = 10;
+/// The share of P that is added to C before it is inverted, for directions that the sample has missed.
+const SHRINKAGE: f64 = 0.1;
 
 /// One way to estimate the sums: from the whole sample, or from a half of it.
 pub(super) struct Estimate<'a> {
@@ -26,6 +29,8 @@ pub(super) struct Estimate<'a> {
     solved: &'a Solved,
     kind: Covariance,
     query: Query,
+    /// Of the kept rows and the past.
+    known: Moments,
 }
 
 impl<'a> Estimate<'a> {
@@ -36,77 +41,67 @@ impl<'a> Estimate<'a> {
         rows: f64,
         control: &Control,
     ) -> Result<Self> {
-        let (family, theta) = (kept.model().family, &solved.optimum.theta);
+        let (model, family, theta) = (kept.model(), kept.model().family, &solved.optimum.theta);
         let mut query = Query { smoothing: kept.sums.smoothing, ..kind.query(family, theta) };
         if family.facts().kink.is_some() {
             let median = kept.median_residual(&kept.measure(theta, &[], control)?);
             query.window = curvature_window(median, theta.len(), rows);
         }
-        Ok(Self { kept, solved, kind, query })
+        let mut known =
+            Moments(summarise(model, &kept.data, Rows::all(&kept.data), &query, control)?);
+        let gone: f64 = kept.sums.quadratics().map(|quadratic| quadratic.at(theta).0).sum();
+        let deviance = known.0.totals.deviance + gone;
+        kept.sums.past.iter().flat_map(|past| &past.moments).for_each(|past| known.add(past));
+
+        let (Moments(sums), point) = (&mut known, &solved.optimum.point);
+        sums.totals.weight = kept.total_weight();
+        sums.gradient =
+            moved(&point.rows.gradient, 1.0, &solved.surrogate.quadratic.at(&point.theta).1);
+        if family.facts().is_quadratic {
+            (sums.totals.pearson, query.pearson) = (2.0 * deviance.max(0.0), false);
+        }
+        Ok(Self { kept, solved, kind, query, known })
     }
 
     /// The sums, if the kept rows stand for these weights.
     pub(super) fn moments(&self, stands_for: &[f64], control: &Control) -> Result<Moments> {
-        let Self { kept, solved, query, .. } = self;
-        let (model, theta, facts) = (kept.model(), &query.theta, kept.model().family.facts());
-        let rows = reweighted(&kept.data, moved(kept.weights(), 1.0, stands_for));
-        let mut all = Moments(summarise(model, &rows, Rows::all(&rows), query, control)?);
-        if !kept.sums.pools.is_empty() {
-            self.add_pools(&mut all, stands_for, control)?;
+        let mut all = self.known.clone();
+        if !self.kept.sums.pools.is_empty() {
+            all.add(&self.dropped(stands_for, control)?);
+            all.0.totals.weight = self.known.0.totals.weight;
         }
-        kept.sums.past.iter().flat_map(|past| &past.moments).for_each(|past| all.add(past));
-
-        let Moments(sums) = &mut all;
-        sums.totals.weight = kept.total_weight();
-        if facts.is_quadratic {
-            let own =
-                summarise(model, &kept.data, Rows::all(&kept.data), &Query::at(theta), control)?;
-            let gone: f64 = kept.sums.quadratics().map(|quadratic| quadratic.at(theta).0).sum();
-            sums.totals.pearson = 2.0 * (own.totals.deviance + gone).max(0.0);
-        }
-        sums.gradient = moved(
-            &solved.optimum.point.rows.gradient,
-            1.0,
-            &solved.surrogate.quadratic.at(&solved.optimum.point.theta).1,
-        );
         Ok(all)
     }
 
-    fn add_pools(
-        &self,
-        Moments(all): &mut Moments,
-        stands_for: &[f64],
-        control: &Control,
-    ) -> Result<()> {
+    fn dropped(&self, stands_for: &[f64], control: &Control) -> Result<Moments> {
         let Self { kept, query, .. } = self;
         let (model, pools) = (kept.model(), &kept.sums.pools);
-        let (now, then) = (&self.solved.measured, &kept.at_origins);
+        let (now, then) = (&self.solved.found.measured, &kept.at_origins);
         let second = self.kind.second_matrix(model.family);
+        let rows = reweighted(&kept.data, stands_for.to_vec());
+        let mut all = summarise(model, &rows, Rows::all(&rows), query, control)?;
         for (sum, &moment) in all.moments.iter_mut().zip(&query.moments) {
-            let pooled = if Some(moment) == second { moment } else { Moment::Newton };
-            let ratios =
-                self.ratios((&self.traces(now, moment), &self.traces(then, pooled)), stands_for);
-            let mut weights = vec![0.0; stands_for.len()];
+            let control_moment = if Some(moment) == second { moment } else { Moment::Newton };
+            let traces = (self.traces(now, moment), self.traces(then, control_moment));
+            let ratios = self.ratios((&traces.0, &traces.1), stands_for);
+            let (mut weights, mut pooled) = (vec![0.0; stands_for.len()], model.zero_hessian());
             for ((pool, rows), ratio) in pools.iter().zip(&kept.members).zip(ratios) {
-                sum.add(
-                    ratio,
-                    pool.second
-                        .as_ref()
-                        .filter(|_| pooled == moment)
-                        .unwrap_or(&pool.quadratic.hessian),
-                );
+                let own = pool.second.as_ref().filter(|_| control_moment == moment);
+                pooled.add(ratio, own.unwrap_or(&pool.quadratic.hessian));
                 rows.iter().for_each(|&i| weights[i] = ratio * stands_for[i]);
+            }
+            if model.family.facts().is_quadratic && control_moment == Moment::Newton {
+                *sum = pooled;
+                continue;
             }
             // With zero parameters and the origins for an offset, a pass sees the rows at η₀.
             let offset = Some(Cow::Borrowed(&kept.sample.marks.origins[..]));
             let rows = Dataset { offset, ..reweighted(&kept.data, weights) };
-            let query = Query {
-                moments: vec![pooled],
-                smoothing: query.smoothing,
-                ..Query::at(&vec![0.0; model.dim()])
-            };
-            let sampled = summarise(model, &rows, Rows::all(&rows), &query, control)?;
-            sampled.moments.iter().for_each(|sampled| sum.add(-1.0, sampled));
+            let (moments, smoothing) = (vec![control_moment], query.smoothing);
+            let query = Query { moments, smoothing, ..Query::at(&vec![0.0; model.dim()]) };
+            for sampled in summarise(model, &rows, Rows::all(&rows), &query, control)?.moments {
+                calibrate(model, sum, (&sampled, &pooled), control)?;
+            }
         }
         if query.pearson {
             let pearson = |rows: &Measured| -> Vec<f64> {
@@ -122,21 +117,20 @@ impl<'a> Estimate<'a> {
                     )
                     .collect()
             };
-            let correction =
-                |values: &[f64], controls: &[f64], total: fn(&crate::model::Totals) -> f64| {
-                    let parts = pools.iter().zip(&kept.members).map(|(pool, rows)| {
-                        total(&pool.quadratic.totals)
-                            - rows.iter().map(|&i| stands_for[i] * controls[i]).sum::<f64>()
-                    });
-                    inner(&parts.collect::<Vec<_>>(), &self.ratios((values, controls), stands_for))
-                };
+            let correction = |values: &[f64], controls: &[f64], total: fn(&Totals) -> f64| {
+                let parts = pools.iter().zip(&kept.members).map(|(pool, rows)| {
+                    total(&pool.quadratic.totals)
+                        - rows.iter().map(|&i| stands_for[i] * controls[i]).sum::<f64>()
+                });
+                inner(&parts.collect::<Vec<_>>(), &self.ratios((values, controls), stands_for))
+            };
             all.totals.pearson +=
                 correction(&pearson(now), &pearson(then), |totals| totals.pearson);
             let curvatures = (self.traces(now, Moment::Hessian), self.traces(then, Moment::Newton));
             all.windowed_curvature +=
                 correction(&curvatures.0, &curvatures.1, |totals| totals.curvature);
         }
-        Ok(())
+        Ok(Moments(all))
     }
 
     /// The trace of each row's factor in `moment`.
@@ -163,7 +157,7 @@ impl<'a> Estimate<'a> {
             for &i in rows {
                 let weight = stands_for[i]
                     * (self.kept.weights()[i] + stands_for[i])
-                    * self.solved.measured.leverage(i);
+                    * self.solved.found.measured.leverage(i);
                 (cross, square) = (
                     cross + weight * values[i] * controls[i],
                     square + weight * controls[i].powi(2),
@@ -190,4 +184,33 @@ impl<'a> Estimate<'a> {
         }
         moments
     }
+}
+
+/// Turns S into S + E + ½(E C⁻¹D + D C⁻¹E), where E = P − C and D = S − C. If a level's curvature
+/// has changed by the same factor in all its rows, that is exact however few of them were kept.
+fn calibrate(
+    model: &LinearModel,
+    sum: &mut Symmetric,
+    (sampled, pooled): (&Symmetric, &Symmetric),
+    control: &Control,
+) -> Result<()> {
+    let plus = |first: &Symmetric, scale: f64, second: &Symmetric| {
+        let mut sum = first.clone();
+        sum.add(scale, second);
+        sum
+    };
+    let (missed, changed) = (plus(pooled, -1.0, sampled), plus(sum, -1.0, sampled));
+    let mut unit = vec![0.0; model.dim()];
+    let inverse = model.factorise(&plus(sampled, SHRINKAGE, pooled), None, &unit, control)?;
+    sum.add(1.0, &missed);
+    for j in 0..unit.len() {
+        unit[j] = 1.0;
+        let column = missed.apply(&inverse.solve(&changed.apply(&unit), control)?);
+        (0..).zip(column).for_each(|(i, value)| {
+            sum.add_to_entry(i, j, if i == j { value } else { 0.5 * value })
+        });
+        unit[j] = 0.0;
+        control.poll()?;
+    }
+    Ok(())
 }

@@ -4,14 +4,14 @@
 use std::ops::Range;
 
 use super::plan::{Gram, Plan};
-use super::sums::Sums;
+use super::sums::{Sums, zero_quadratic};
 use crate::design::{Dataset, Vectors};
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
 use crate::kernels::Aligned;
 use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::Symmetric;
-use crate::model::{Curvature, Evaluated, Family, LinearModel, Losses, Query, Worker, curvature};
+use crate::model::{Curvature, Evaluated, LinearModel, Losses, Query, Worker, curvature};
 use crate::newton::Quadratic;
 
 /// The controls c whose totals Σ w c x are kept: 1, y, and the score and the curvature at η₀.
@@ -24,6 +24,8 @@ pub(super) struct Pool {
     pub quadratic: Quadratic,
     /// The controls' totals, one after another; or nothing, if they were not summed for every row.
     pub controls: Vec<f64>,
+    /// With those, Σ w c² for each control and output.
+    pub control_squares: Vec<f64>,
     /// The [second matrix](crate::Covariance::second_matrix) of a covariance, at η₀.
     pub second: Option<Symmetric>,
     /// Over this pool's curvature and that of all rows, the relative variance of a sampled Gram matrix.
@@ -37,9 +39,11 @@ impl Pool {
         centre: &[f64],
     ) -> Self {
         let second = settings.covariance.and_then(|kind| kind.second_matrix(model.family));
+        let controls = if plan.repairs { CONTROLS } else { 0 };
         Self {
-            quadratic: super::sums::zero_quadratic(model, centre),
-            controls: vec![0.0; if plan.repairs { CONTROLS * model.dim() } else { 0 }],
+            quadratic: zero_quadratic(model, centre),
+            controls: vec![0.0; controls * model.dim()],
+            control_squares: vec![0.0; controls * model.family.outputs()],
             second: second.map(|_| model.zero_hessian()),
             sampling_noise: 0.0,
         }
@@ -49,30 +53,29 @@ impl Pool {
     pub(super) fn add(&mut self, other: &Self) {
         self.quadratic.move_to(&other.quadratic.centre);
         self.quadratic.add(1.0, &other.quadratic);
-        match self.controls.len() == other.controls.len() {
-            true => add_scaled(1.0, &other.controls, &mut self.controls),
-            false => self.controls.clear(),
+        if self.controls.len() == other.controls.len() {
+            add_scaled(1.0, &other.controls, &mut self.controls);
+            add_scaled(1.0, &other.control_squares, &mut self.control_squares);
+        } else {
+            (self.controls, self.control_squares) = Default::default();
         }
         self.second.iter_mut().zip(&other.second).for_each(|(sum, part)| sum.add(1.0, part));
         self.sampling_noise += other.sampling_noise;
     }
 }
 
-/// Control number `control` of each row and output, from the losses at η₀.
-pub(super) fn control_values<'a>(
-    control: usize,
-    y: &'a [f64],
-    losses: &'a Losses,
-) -> impl Iterator<Item = f64> + 'a {
-    let (n, is_softmax) = (y.len(), losses.score.len() > y.len());
-    (0..losses.score.len()).map(move |at| match control {
-        0 => 1.0,
-        1 if is_softmax => f64::from(y[at % n] as usize == at / n),
-        1 => y[at],
-        SCORE => losses.score[at],
-        _ if is_softmax => losses.curvature[at] * (1.0 - losses.curvature[at]),
-        _ => losses.curvature[at],
-    })
+/// Writes control number `control` of each row and output to `out`, from the losses at η₀.
+pub(super) fn control_values(control: usize, y: &[f64], losses: &Losses, out: &mut Vec<f64>) {
+    let (n, cells) = (y.len(), losses.score.len());
+    out.clear();
+    match control {
+        0 => out.resize(cells, 1.0),
+        1 if cells > n => out.extend((0..cells).map(|at| f64::from(y[at % n] as usize == at / n))),
+        1 => out.extend(y),
+        SCORE => out.extend(&losses.score),
+        _ if cells > n => out.extend(losses.curvature.iter().map(|p| p * (1.0 - p))),
+        _ => out.extend(&losses.curvature),
+    }
 }
 
 /// All that a pass which makes a pool asks.
@@ -120,8 +123,10 @@ pub(super) struct Expansion<'a> {
     request: &'a Request,
     pub worker: Worker<'a>,
     controls: Vec<Aligned>,
+    control_squares: Vec<f64>,
     /// What the move from η₀ to the centre adds to the gradient, and to the value.
     moved: (Aligned, f64),
+    values: Vec<f64>,
     scales: Vec<f64>,
 }
 
@@ -137,18 +142,31 @@ impl<'a> Expansion<'a> {
         worker.has_weights = true;
         let zeros = Aligned::zeros(worker.rows.tile.stride() * model.family.outputs());
         let controls = vec![zeros.clone(); if request.has_controls { CONTROLS } else { 0 }];
-        Self { model, request, worker, controls, moved: (zeros, 0.0), scales: Vec::new() }
+        let (control_squares, moved) =
+            (vec![0.0; controls.len() * model.family.outputs()], (zeros, 0.0));
+        Self {
+            model,
+            request,
+            worker,
+            controls,
+            control_squares,
+            moved,
+            values: vec![],
+            scales: vec![],
+        }
     }
 
     /// Adds the loaded rows, expanded about the centre.
     pub(super) fn add(&mut self) {
         self.worker.add();
         let Evaluated { tile, y, weight, losses, .. } = &mut self.worker.rows;
+        let mut squares = self.control_squares.iter_mut();
         for (control, total) in self.controls.iter_mut().enumerate() {
+            control_values(control, y, losses, &mut self.values);
             self.scales.clear();
-            self.scales.extend(control_values(control, y, losses));
-            for scales in self.scales.chunks_exact_mut(weight.len()) {
-                scales.iter_mut().zip(&*weight).for_each(|(scale, w)| *scale *= w);
+            for (values, squares) in self.values.chunks_exact(y.len()).zip(&mut squares) {
+                self.scales.extend(values.iter().zip(&*weight).map(|(value, w)| value * w));
+                *squares += inner(values, &self.scales[self.scales.len() - y.len()..]);
             }
             tile.accumulate(&self.scales, total);
         }
@@ -158,7 +176,7 @@ impl<'a> Expansion<'a> {
     pub(super) fn add_from(&mut self, rows: &[usize], origins: &[f64]) -> Result<()> {
         let runs: Vec<Range<usize>> = rows.iter().map(|&i| i..i + 1).collect();
         self.worker.load(&runs, 0..0)?;
-        let (family, outputs): (Family, _) = (self.model.family, self.model.family.outputs());
+        let (family, outputs) = (self.model.family, self.model.family.outputs());
         let Evaluated { predictors, y, losses, .. } = &mut self.worker.rows;
         let cells = (0..outputs).flat_map(|k| rows.iter().map(move |i| origins[i * outputs + k]));
         let mut change: Vec<f64> = (predictors.iter_mut().zip(cells))
@@ -186,6 +204,7 @@ impl<'a> Expansion<'a> {
         }
         Ok(Pool {
             controls: self.controls.into_iter().flat_map(|total| total.unpadded(width)).collect(),
+            control_squares: self.control_squares,
             second: summary.moments.pop(),
             sampling_noise: self.request.noise * summary.totals.curvature,
             quadratic: Quadratic::of(&self.request.query.theta, summary),

@@ -7,13 +7,13 @@
 use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
 
-use super::correction::Kept;
 use super::distance::Distance;
+use super::kept::Kept;
 use super::moments::Estimate;
 use super::past::{Past, STALE_VARIANCE};
 use super::plan::ANCHOR_ROWS;
 use super::sample::{Sample, reweighted};
-use super::solving::{Aim, Solved};
+use super::solving::{Aim, Solved, Task};
 use super::sums::Sums;
 use super::{State, is_wide, refuse_absorbed};
 use crate::control::Control;
@@ -151,9 +151,12 @@ impl State {
         let kept = Kept::new(&sums, sample)?;
         let (separated, seed) =
             (self.separated(&kept, control)?, mix(settings.seed, sample.len() as u64));
-        let vectors = sums.sketch.len() / sums.theta.len();
-        let mut solved =
-            kept.solve((settings, Aim::Answer(&separated)), kept.start(seed), vectors, control)?;
+        let task = Task {
+            settings,
+            aim: Aim::Answer(&separated),
+            sketch_vectors: sums.sketch.len() / sums.theta.len(),
+        };
+        let mut solved = kept.solve(task, kept.start(seed), control)?;
         let mut distance = Distance::new(&kept, &solved, control)?;
         let optimum = &mut solved.optimum;
         optimum.separated.extend(separated);
@@ -303,10 +306,10 @@ fn compacted_sums(
     let weight = kept.total_weight();
     // The noise floor that later readings work out from these totals is then the one measured here.
     quadratic.totals =
-        crate::model::Totals { deviance: quadratic.totals.deviance, weight, ..solved.totals };
+        crate::model::Totals { deviance: quadratic.totals.deviance, weight, ..solved.found.totals };
     let by_family = 0.5
-        * solved.degrees_of_freedom.min(kept.total_rows())
-        * solved.totals.dispersion(kept.model().family);
+        * solved.found.degrees_of_freedom.min(kept.total_rows())
+        * solved.found.totals.dispersion(kept.model().family);
     let has_slack = !sums.pools.is_empty() && !kept.model().family.facts().is_quadratic;
     let variance = sums
         .past

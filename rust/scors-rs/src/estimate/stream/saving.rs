@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::correction::Kept;
+use super::kept::Kept;
 use super::past::Past;
 use super::pool::{CONTROLS, Pool};
 use super::sample::{Marks, Sample};
@@ -121,6 +121,7 @@ impl Sums {
         let pool = |pool: &Arc<Pool>| snapshot::Pool {
             quadratic: snapshot::Quadratic::of(&pool.quadratic),
             controls: Floats(pool.controls.clone()),
+            control_squares: Floats(pool.control_squares.clone()),
             second: pool.second.as_ref().map(snapshot::Matrix::of),
             sampling_noise: pool.sampling_noise,
         };
@@ -156,10 +157,12 @@ impl Sums {
         let second = settings.covariance.and_then(|kind| kind.second_matrix(model.family));
         let pool = |saved: snapshot::Pool| {
             require(saved.second.is_some() == second.is_some(), "the sums of another covariance")?;
-            let len = if saved.controls.0.is_empty() { 0 } else { CONTROLS * model.dim() };
+            let len =
+                if saved.controls.0.is_empty() { 0 } else { CONTROLS * model.family.outputs() };
             Ok(Arc::new(Pool {
                 quadratic: saved.quadratic.restore(model, is_wide(model))?,
-                controls: saved.controls.of_len(len, "the controls")?,
+                controls: saved.controls.of_len(len * model.width(), "the controls")?,
+                control_squares: saved.control_squares.of_len(len, "the controls")?,
                 second: saved.second.map(|matrix| matrix.restore(model, false)).transpose()?,
                 sampling_noise: saved.sampling_noise,
             }))

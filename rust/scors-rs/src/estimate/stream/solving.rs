@@ -4,13 +4,14 @@
 //! convex surrogate that has that gradient at the current point and at least its curvature: the
 //! pools' quadratics, a linear term, and the kept rows' own losses with extra weights.
 
-use super::correction::{Correction, Kept, Measured};
+use super::correction::{Basis, Correction};
 use super::is_wide;
+use super::kept::{Kept, Measured};
 use super::sample::reweighted;
 use super::sums::{Sums, zero_quadratic};
 use crate::control::Control;
 use crate::design::Dataset;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::estimate::Estimator;
 use crate::kernels::vector::{add_scaled, inner, total};
 use crate::linalg::{Symmetric, moved};
@@ -35,6 +36,9 @@ const WIDE_TOLERANCE: f64 = 1e-4;
 /// Lifting the working ridge would move a typical linear predictor by about one in a separated
 /// direction, and by far less than this in any other.
 const SEPARATED_CHANGE: f64 = 0.2;
+/// The sample's own objective is least about its variance away from the exact fit. Rounds that raise
+/// it by this many times that have gone astray.
+const ASTRAY: f64 = 10.0;
 
 /// What a solve is for.
 #[derive(Clone, Copy)]
@@ -45,14 +49,23 @@ pub(super) enum Aim<'a> {
     Answer(&'a [usize]),
 }
 
+/// The end of a round.
 pub(super) struct Solved {
-    /// Of the last surrogate.
+    /// Of its surrogate.
     pub optimum: Optimum,
     pub surrogate: Surrogate,
-    /// The kept rows and the correction at the optimum. They are empty for an answer without pools.
+    pub found: Findings,
+}
+
+/// What the kept rows show at a surrogate's minimum. An answer without pools needs only the totals
+/// and the degrees of freedom.
+#[derive(Default)]
+pub(super) struct Findings {
+    theta: Vec<f64>,
+    pub sketch: Vec<f64>,
     pub measured: Measured,
     pub correction: Correction,
-    pub sketch: Vec<f64>,
+    /// The share of the correction that is to be used.
     pub trust: f64,
     /// Estimates for all rows.
     pub totals: Totals,
@@ -60,6 +73,15 @@ pub(super) struct Solved {
     /// What further rounds could still gain.
     pub remainder: f64,
     pub may_be_separated: bool,
+}
+
+/// What a solve is asked for.
+#[derive(Clone, Copy)]
+pub(super) struct Task<'a> {
+    pub settings: &'a Estimator,
+    pub aim: Aim<'a>,
+    /// How many vectors give the leverages.
+    pub sketch_vectors: usize,
 }
 
 pub(super) struct Surrogate {
@@ -91,37 +113,6 @@ impl Sums {
 }
 
 impl<'a> Kept<'a> {
-    /// The weight of every row so far.
-    pub(super) fn total_weight(&self) -> f64 {
-        total(self.weights()) + self.sums.quadratics().map(|q| q.totals.weight).sum::<f64>()
-    }
-
-    /// The rows so far, counted by how even their weights are.
-    pub(super) fn total_rows(&self) -> f64 {
-        let gone = self.sums.quadratics().map(|quadratic| quadratic.totals.weight_squares);
-        self.total_weight().powi(2) / (inner(self.weights(), self.weights()) + gone.sum::<f64>())
-    }
-
-    pub(super) fn measure(
-        &self,
-        theta: &[f64],
-        sketch: &[f64],
-        control: &Control,
-    ) -> Result<Measured> {
-        let (sketch, smoothing) = (sketch.to_vec(), self.sums.smoothing);
-        let query = Query { sketch, smoothing, ..Query::at(theta) };
-        Measured::new(self.model(), &self.data, &query, control)
-    }
-
-    /// Estimates for all rows. Those that no kept row stands for count as they were last seen.
-    pub(super) fn totals(&self, measured: &Measured) -> Totals {
-        let mut totals = measured.totals(self.weights(), &self.sample.marks.stands_for);
-        let has_members = self.members.iter().map(|rows| !rows.is_empty()).chain([false]);
-        let alone = self.sums.quadratics().zip(has_members).filter(|(_, has_members)| !has_members);
-        alone.for_each(|(quadratic, _)| totals.add(&quadratic.totals));
-        totals
-    }
-
     /// The surrogate at `theta` for this share of the `correction`.
     pub(super) fn surrogate(
         &self,
@@ -179,190 +170,179 @@ impl<'a> Kept<'a> {
         Ok((newton.into_optimum(solution), found))
     }
 
-    fn penalty(
-        &self,
-        settings: &Estimator,
-        aim: Aim,
-        totals: &Totals,
-        theta: &[f64],
-    ) -> Regulariser {
-        let (setup, weight) = (&self.sums.setup, self.total_weight());
-        let Aim::Answer(separated) = aim else {
-            return setup.working_regulariser(settings.penalty, weight, totals, theta);
+    fn penalty(&self, task: Task, totals: &Totals, theta: &[f64]) -> Regulariser {
+        let (setup, weight, wanted) =
+            (&self.sums.setup, self.total_weight(), task.settings.penalty);
+        let Aim::Answer(separated) = task.aim else {
+            return setup.working_regulariser(wanted, weight, totals, theta);
         };
-        let mut penalty = setup.regulariser(settings.penalty, weight);
+        let mut penalty = setup.regulariser(wanted, weight);
         if !separated.is_empty() {
-            let guessed = setup.with_guessed_spreads();
-            let working = guessed.working_regulariser(settings.penalty, weight, totals, theta);
+            let working =
+                setup.with_guessed_spreads().working_regulariser(wanted, weight, totals, theta);
             separated.iter().for_each(|&j| penalty.l2[j] = working.l2[j]);
         }
         penalty
     }
 
-    /// Solves from `start`, with this many vectors for the leverages.
-    pub(super) fn solve(
-        &self,
-        (settings, aim): (&Estimator, Aim),
-        mut start: Start,
-        sketch_vectors: usize,
-        control: &Control,
-    ) -> Result<Solved> {
-        let (sums, model, is_working) = (self.sums, self.model(), matches!(aim, Aim::Working));
-        let (mut trust, mut totals, mut correction) =
-            (sums.trust, sums.totals, Correction::default());
-        if trust > 0.0 && !sums.pools.is_empty() {
-            let measured = self.measure(&start.theta, &sums.sketch, control)?;
-            correction = self.correction((&start.theta, &measured), &[], control)?;
+    /// Solves by the pools from `start` or, if that goes astray, by the sample alone.
+    pub(super) fn solve(&self, task: Task, start: Start, control: &Control) -> Result<Solved> {
+        let again = self.start(start.seed);
+        match self.rounds((task, Basis::Pools), start, control)? {
+            (solved, true) => Ok(solved),
+            _ => self.rounds((task, Basis::Sample), again, control).map(|(solved, _)| solved),
         }
-        trust = if correction.is_finite() { trust } else { 0.0 };
-        let mut penalty = self.penalty(settings, aim, &totals, &start.theta);
-        let (seed, mut iterations) = (start.seed, 0);
-        for round in 1.. {
-            let surrogate = self.surrogate(&start.theta, &correction, trust);
-            let (goal, limits) = match (is_working, is_wide(model)) {
-                (false, _) => {
-                    (Goal::exact(settings.tol, model.dim(), f64::INFINITY), settings.limits())
-                }
-                (true, wide) => (
-                    match wide {
-                        true => Goal::Tolerance(WIDE_TOLERANCE),
-                        false => Goal::Settled(WORKING_STEP.0 * sums.setup.dispersion(&totals)),
-                    },
-                    Limits { max_iter: Some(WORKING_STEP.1), ..Limits::default() },
-                ),
-            };
+    }
+
+    /// The last round, and whether it is better than the sample alone.
+    fn rounds(
+        &self,
+        (task, basis): (Task, Basis),
+        mut start: Start,
+        control: &Control,
+    ) -> Result<(Solved, bool)> {
+        let (sums, is_working) = (self.sums, matches!(task.aim, Aim::Working));
+        let is_corrected =
+            self.sample.sampled().next().is_some() && !self.model().family.facts().is_quadratic;
+        let mut last = Findings { totals: sums.totals, ..Findings::default() };
+        let (mut ceiling, mut iterations, mut round) = (f64::INFINITY, 0, 0);
+        if is_corrected {
+            last.measured = self.measure(&start.theta, &sums.sketch, control)?;
+            last.trust = if basis == Basis::Sample { 1.0 } else { sums.trust };
+            if last.trust > 0.0 {
+                last.correction =
+                    self.correction(basis, (&start.theta, &last.measured), &[], control)?;
+            }
+        }
+        loop {
+            let penalty = self.penalty(task, &last.totals, &start.theta);
+            let trust = if last.correction.is_finite() { last.trust } else { 0.0 };
+            let surrogate = self.surrogate(&start.theta, &last.correction, trust);
+            if is_corrected {
+                let (value, variance) =
+                    self.sample_objective(&start.theta, &last.measured, &penalty);
+                ceiling = ceiling.min(value + ASTRAY * variance);
+            }
             let rows = self.with_extra(&surrogate.extra_weights);
             let past = sums.quadratics().next().map(|_| &surrogate.quadratic);
-            let check = |newton: &Newton| {
-                let mut round = Round::unchecked(newton);
-                if is_working || !sums.pools.is_empty() {
-                    round.sketch = newton.sketch(sketch_vectors, mix(settings.seed, 0));
-                    self.check(&mut round, (newton, &surrogate), control)?;
-                    self.check_penalty(&mut round, (settings, aim), (newton, &penalty), control)?;
-                }
-                Ok(round)
-            };
+            let (seed, (goal, limits)) = (start.seed, self.goal(task, &last.totals));
+            let look =
+                |newton: &Newton| self.look((task, basis), (newton, &surrogate, &penalty), control);
             let (mut optimum, found) =
-                self.newton((&rows, past, penalty.clone()), (start, goal, limits), control, check)?;
-            iterations += optimum.solution.n_iter;
-            let Round {
-                theta,
-                sketch,
-                measured,
-                degrees_of_freedom,
-                remainder,
-                may_be_separated,
-                ..
-            } = found;
-            (correction, trust, totals) = (found.correction, found.trust, found.totals);
-            let floor = 0.5 * degrees_of_freedom * sums.setup.dispersion(&totals);
-            let (tolerance, most) = match is_working {
-                true => (WORKING_FLOORS * floor, MOST_ROUNDS.0),
-                false => (ANSWER_FLOORS.0 * floor, MOST_ROUNDS.1),
+                self.newton((&rows, past, penalty.clone()), (start, goal, limits), control, look)?;
+            (iterations, round) = (iterations + optimum.solution.n_iter, round + 1);
+            (optimum.theta, optimum.solution.n_iter) = (found.theta.clone(), iterations);
+
+            let floor = 0.5 * found.degrees_of_freedom * sums.setup.dispersion(&found.totals);
+            let (floors, most) = match is_working {
+                true => (WORKING_FLOORS, MOST_ROUNDS.0),
+                false => (ANSWER_FLOORS.0, MOST_ROUNDS.1),
             };
-            if remainder <= tolerance.max(ANSWER_FLOORS.1 * correction.variance) || round == most {
-                (optimum.theta, optimum.solution.n_iter) = (theta, iterations);
-                return Ok(Solved {
-                    optimum,
-                    surrogate,
-                    measured,
-                    correction,
-                    sketch,
-                    trust,
-                    totals,
-                    degrees_of_freedom,
-                    remainder,
-                    may_be_separated,
-                });
+            let is_done = found.remainder
+                <= (floors * floor).max(ANSWER_FLOORS.1 * found.correction.variance);
+            let (value, variance) = match is_corrected {
+                true => self.sample_objective(&found.theta, &found.measured, &penalty),
+                false => (0.0, f64::INFINITY),
+            };
+            let is_near = value <= ceiling + ASTRAY * floor;
+            if is_done || round == most || !is_near {
+                let is_better = is_near && (is_done || found.remainder < variance);
+                return Ok((Solved { optimum, surrogate, found }, is_better || !is_corrected));
             }
-            penalty = self.penalty(settings, aim, &totals, &theta);
-            let smoothing = optimum.point.smoothing;
-            start = Start { theta, smoothing, ..Start::cold(&sums.setup, mix(seed, round as u64)) };
+            let (theta, smoothing) = (optimum.theta, optimum.point.smoothing);
+            (start, last) =
+                (Start { theta, smoothing, ..Start::cold(&sums.setup, mix(seed, 0)) }, found);
         }
-        Err(Error::overflow())
     }
 
-    /// Measures the rows at the surrogate's minimum, and finds how its gradient is wrong there.
-    fn check(
+    fn goal(&self, task: Task, totals: &Totals) -> (Goal, Limits) {
+        let (model, settings) = (self.model(), task.settings);
+        let limits = Limits { max_iter: Some(WORKING_STEP.1), ..Limits::default() };
+        match task.aim {
+            Aim::Answer(_) => {
+                (Goal::exact(settings.tol, model.dim(), f64::INFINITY), settings.limits())
+            }
+            Aim::Working if is_wide(model) => (Goal::Tolerance(WIDE_TOLERANCE), limits),
+            Aim::Working => {
+                (Goal::Settled(WORKING_STEP.0 * self.sums.setup.dispersion(totals)), limits)
+            }
+        }
+    }
+
+    /// The objective at `theta` as the sample alone gives it, and the gap that its noise would leave.
+    fn sample_objective(
         &self,
-        round: &mut Round,
-        (newton, used): (&Newton, &Surrogate),
+        theta: &[f64],
+        measured: &Measured,
+        penalty: &Regulariser,
+    ) -> (f64, f64) {
+        let alone: f64 = self.unsampled().map(|quadratic| quadratic.at(theta).0).sum();
+        let variance =
+            |i| self.variance_weight(i) * measured.leverage(i) * measured.score_square(i);
+        let value =
+            inner(&self.full_weights(), &measured.losses.deviance) + alone + penalty.value(theta);
+        (value, 0.5 * self.sample.sampled().map(variance).sum::<f64>())
+    }
+
+    /// Measures the rows where `newton` has ended, and finds how the gradient that it used is wrong.
+    fn look(
+        &self,
+        (task, basis): (Task, Basis),
+        (newton, surrogate, penalty): (&Newton, &Surrogate, &Regulariser),
         control: &Control,
-    ) -> Result<()> {
-        round.measured = self.measure(&round.theta, &round.sketch, control)?;
-        if !total(&round.measured.losses.deviance).is_finite() {
+    ) -> Result<Findings> {
+        let (setup, degrees_of_freedom) = (&self.sums.setup, newton.degrees_of_freedom());
+        let mut theta = newton.theta().to_vec();
+        if matches!(task.aim, Aim::Answer(_)) && self.sums.pools.is_empty() {
+            let totals = newton.point().totals;
+            return Ok(Findings { theta, totals, degrees_of_freedom, ..Findings::default() });
+        }
+        let sketch = newton.sketch(task.sketch_vectors, task.settings.seed);
+        let mut measured = self.measure(&theta, &sketch, control)?;
+        if !total(&measured.losses.deviance).is_finite() {
             // The last step was not checked, and has gone too far for some row.
-            round.theta.clone_from(&newton.point().theta);
-            round.measured = self.measure(&round.theta, &round.sketch, control)?;
+            theta.clone_from(&newton.point().theta);
+            measured = self.measure(&theta, &sketch, control)?;
         }
-        round.totals = self.totals(&round.measured);
+        let square = |v: &[f64]| newton.precondition(v, control).map(|image| inner(v, &image));
+        let totals = self.totals(&measured);
         let correction =
-            self.correction((&round.theta, &round.measured), &used.extra_weights, control)?;
+            self.correction(basis, (&theta, &measured), &surrogate.extra_weights, control)?;
         // James and Stein's factor: a correction that is mostly sampling noise is mostly left out.
-        let size =
-            inner(&correction.gradient, &newton.precondition(&correction.gradient, control)?);
-        let noise = correction.variance * (1.0 - 2.0 / round.degrees_of_freedom).max(0.0);
-        round.trust = if size > noise && correction.is_finite() { 1.0 - noise / size } else { 0.0 };
-
-        round.slip =
-            moved(&correction.last_extra_gradient, 1.0, &used.quadratic.at(&round.theta).1);
-        self.sums
-            .quadratics()
-            .for_each(|part| add_scaled(-1.0, &part.at(&round.theta).1, &mut round.slip));
-        if round.trust > 0.0 {
-            add_scaled(-round.trust, &correction.gradient, &mut round.slip);
-        }
-        round.correction = correction;
-        Ok(())
-    }
-
-    /// Adds the change of the working ridge, which follows the estimate, and sums up the round.
-    fn check_penalty(
-        &self,
-        round: &mut Round,
-        (settings, aim): (&Estimator, Aim),
-        (newton, used): (&Newton, &Regulariser),
-        control: &Control,
-    ) -> Result<()> {
-        let (setup, theta) = (&self.sums.setup, &round.theta);
-        let pull = |less: &Regulariser| -> Vec<f64> {
-            (0..theta.len()).map(|j| (used.l2[j] - less.l2[j]) * theta[j]).collect()
+        let (size, noise) = (
+            square(&correction.gradient)?,
+            correction.variance * (1.0 - 2.0 / degrees_of_freedom).max(0.0),
+        );
+        let trust = match basis {
+            Basis::Sample => 1.0,
+            Basis::Pools if size > noise && correction.is_finite() => 1.0 - noise / size,
+            Basis::Pools => 0.0,
         };
-        add_scaled(1.0, &pull(&self.penalty(settings, aim, &round.totals, theta)), &mut round.slip);
-        round.remainder = 0.5 * inner(&round.slip, &newton.precondition(&round.slip, control)?);
-        let held_back = pull(&setup.regulariser(settings.penalty, self.total_weight()));
-        let change = setup.max_predictor_change(&newton.precondition(&held_back, control)?);
-        round.may_be_separated = change > SEPARATED_CHANGE;
-        Ok(())
-    }
-}
 
-impl Correction {
-    fn is_finite(&self) -> bool {
-        !self.gradient.is_empty()
-            && (self.variance + total(&self.gradient) + total(&self.extra_gradient)).is_finite()
-    }
-}
-
-/// What is found at the end of a round; see [`Solved`].
-#[derive(Default)]
-struct Round {
-    theta: Vec<f64>,
-    sketch: Vec<f64>,
-    measured: Measured,
-    correction: Correction,
-    trust: f64,
-    totals: Totals,
-    degrees_of_freedom: f64,
-    /// The gradient that the round solved for, less the one that it should have.
-    slip: Vec<f64>,
-    remainder: f64,
-    may_be_separated: bool,
-}
-
-impl Round {
-    fn unchecked(newton: &Newton) -> Self {
-        let (theta, totals) = (newton.theta().to_vec(), newton.point().totals);
-        Self { theta, totals, degrees_of_freedom: newton.degrees_of_freedom(), ..Self::default() }
+        // The gradient that was used, less the one that would be now. The working ridge changes too.
+        let pull = |less: Regulariser| -> Vec<f64> {
+            (0..theta.len()).map(|j| (penalty.l2[j] - less.l2[j]) * theta[j]).collect()
+        };
+        let mut slip =
+            moved(&correction.last_extra_gradient, 1.0, &surrogate.quadratic.at(&theta).1);
+        self.sums.quadratics().for_each(|part| add_scaled(-1.0, &part.at(&theta).1, &mut slip));
+        add_scaled(-trust, &correction.gradient, &mut slip);
+        add_scaled(1.0, &pull(self.penalty(task, &totals, &theta)), &mut slip);
+        let remainder = 0.5 * square(&slip)?;
+        let held_back = pull(setup.regulariser(task.settings.penalty, self.total_weight()));
+        let may_be_separated = setup
+            .max_predictor_change(&newton.precondition(&held_back, control)?)
+            > SEPARATED_CHANGE;
+        Ok(Findings {
+            theta,
+            sketch,
+            measured,
+            correction,
+            trust,
+            totals,
+            degrees_of_freedom,
+            remainder,
+            may_be_separated,
+        })
     }
 }

@@ -114,6 +114,7 @@ impl Sums {
         let pool = |pool: &Arc<Pool>| Pool {
             quadratic: change.quadratic(&pool.quadratic),
             controls: change.totals(&pool.controls),
+            control_squares: pool.control_squares.clone(),
             second: pool.second.as_ref().map(|second| change.matrix(second)),
             ..**pool
         };

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::correction::{Kept, Measured};
+use super::kept::{Kept, Measured};
 use super::plan::{Gram, Plan};
 use super::pool::{Expansion, Pool, Request};
 use super::sample::{Marks, Sample, reweighted};
 use super::sizes::{Draw, Rates, factor_for, scale_to_one};
-use super::solving::Aim;
+use super::solving::{Aim, Task};
 use super::sums::Sums;
 use super::{MAX_EXPONENT, State, is_wide};
 use crate::control::Control;
@@ -106,7 +106,10 @@ impl State {
             let totals = Kept::new(sums, &self.sample)?.null_totals();
             let events = totals.curvature * totals.weight / totals.weight_squares;
             if !has_slopes && events < LEAST_EVENTS {
-                (sums.theta, sums.totals) = (null, totals);
+                // Keeping the same null model lets all these rows share one pool.
+                sums.theta =
+                    if sums.pools.is_empty() { null } else { std::mem::take(&mut sums.theta) };
+                sums.totals = totals;
                 return self.stand_at_null(sums, plan, control);
             }
             sums.totals = if self.sums.is_none() { totals } else { sums.totals };
@@ -119,28 +122,29 @@ impl State {
                 true => warm_start(setup, data, settings.penalty, seed, control)?,
                 false => kept.start(seed),
             };
-        let solved = kept.solve((settings, Aim::Working), start, plan.sketch_vectors, control)?;
+        let task = Task { settings, aim: Aim::Working, sketch_vectors: plan.sketch_vectors };
+        let solved = kept.solve(task, start, control)?;
         let latest = kept.members.last().map_or(&[][..], Vec::as_slice);
         let over_latest = |value: &dyn Fn(usize) -> f64| {
             latest.iter().map(|&i| self.sample.marks.stands_for[i] * value(i)).sum::<f64>()
         };
-        let noise =
-            solved.degrees_of_freedom * setup.dispersion(&solved.totals) / sums.totals.curvature;
-        let is_moving = over_latest(&|i| solved.correction.movements[i])
+        let noise = solved.found.degrees_of_freedom * setup.dispersion(&solved.found.totals)
+            / sums.totals.curvature;
+        let is_moving = over_latest(&|i| solved.found.correction.movements[i])
             > (MOVING_MEAN_SQUARE * setup.predictor_scale().powi(2) + 2.0 * noise)
                 * over_latest(&|i| kept.at_origins.curvature(i));
-        let spread = family.facts().kink.map(|_| kept.median_residual(&solved.measured));
+        let spread = family.facts().kink.map(|_| kept.median_residual(&solved.found.measured));
         drop(kept);
 
         (sums.theta, sums.totals, sums.sketch) =
-            (solved.optimum.theta, solved.totals, solved.sketch);
-        (sums.trust, sums.may_be_separated) = (solved.trust, solved.may_be_separated);
+            (solved.optimum.theta, solved.found.totals, solved.found.sketch);
+        (sums.trust, sums.may_be_separated) = (solved.found.trust, solved.found.may_be_separated);
         if let Some(spread) = spread.filter(|_| sums.pools.is_empty()) {
             sums.settle_kink(spread, self.taken as f64);
         }
         Ok(Standing {
-            measured: solved.measured,
-            residuals: solved.correction.residuals,
+            measured: solved.found.measured,
+            residuals: solved.found.correction.residuals,
             is_moving,
         })
     }
@@ -194,13 +198,15 @@ impl State {
     /// few enough. Returns the sample's marks with those origins and pools.
     fn marks(&self, sums: &mut Sums, plan: &Plan, measured: &Measured) -> Marks {
         let (mut marks, outputs) = (self.sample.marks.clone(), self.settings.family.outputs());
+        if sums.pools.last().is_none_or(|last| last.quadratic.centre != sums.theta) {
+            let open = Pool::empty((&self.settings, plan), &sums.setup.model, &sums.theta);
+            sums.pools.push(open.into());
+        }
         for i in (0..self.sample.len()).filter(|&i| self.sample.marks.stands_for[i] == 0.0) {
             let origins = marks.origins[i * outputs..].iter_mut().zip(measured.cells(i));
             origins.for_each(|(origin, at)| *origin = measured.predictors[at]);
-            marks.pools[i] = sums.pools.len() as u32;
+            marks.pools[i] = sums.pools.len() as u32 - 1;
         }
-        let open = Pool::empty((&self.settings, plan), &sums.setup.model, &sums.theta);
-        sums.pools.push(open.into());
 
         // Each pool's rows, and the sum of their distances from their origins.
         let mut groups = vec![(0.0, 0.0); sums.pools.len()];

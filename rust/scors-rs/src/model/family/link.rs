@@ -14,6 +14,8 @@ pub(crate) enum Link {
 const PROBIT_TO_LOGIT: f64 = 1.8;
 /// Below this, Φ is computed from Laplace's continued fraction, which keeps its relative accuracy.
 const NORMAL_TAIL: f64 = -8.0;
+/// The relative error of a mean over many rows.
+const MEAN_ROUNDING: f64 = 1e-12;
 
 impl Link {
     /// μ = g⁻¹(η).
@@ -38,7 +40,9 @@ impl Link {
 
     /// About g(μ), for a start. `inside` moves a share or a mean off zero.
     pub(crate) fn start(self, mean: f64, inside: impl Fn(f64) -> f64) -> f64 {
-        let logit = || inside(mean).ln() - inside(1.0 - mean).ln();
+        // A weighted mean of ones may miss one by its rounding.
+        let rest = if 1.0 - mean > MEAN_ROUNDING { 1.0 - mean } else { 0.0 };
+        let logit = || inside(mean).ln() - inside(rest).ln();
         match self {
             Self::Identity => mean,
             Self::Log => inside(mean).ln(),

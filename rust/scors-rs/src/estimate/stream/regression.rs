@@ -1,0 +1,149 @@
+//! The regression of one pool's errors on what the pool knows the totals of.
+
+use super::kept::Kept;
+use super::pool::{CONTROLS, Pool, SCORE};
+use crate::kernels::vector::{add_scaled, inner};
+use crate::linalg::{Factor, Symmetric, moved};
+
+/// The controls, and then a₀(η − η₀).
+pub(super) const REGRESSORS: usize = CONTROLS + 1;
+/// The whole regression needs this many rows, counted by their weights. A single factor for the
+/// pool's expansions needs the second number.
+const LEAST_EFFECTIVE_ROWS: (f64, f64) = (15.0, 3.0);
+/// The relative ridge that keeps collinear controls from magnifying rounding errors.
+const RIDGE: f64 = 1e-8;
+/// A pool keeps at least this share of its curvature, so that the objective stays convex.
+const LEAST_CURVATURE: f64 = 0.05;
+/// A control's mean square may be this many times the sample's by chance. Beyond that, the pool has
+/// rows unlike any that were kept, and the regression is shrunk so as not to extrapolate to them.
+const CHANCE_EXCESS: f64 = 2.0;
+
+/// The sampled rows of one pool.
+pub(super) struct Members<'a> {
+    pub kept: &'a Kept<'a>,
+    pub pool: &'a Pool,
+    pub rows: &'a [usize],
+    /// What the square of each one's residual adds to the variance.
+    pub weights: Vec<f64>,
+    /// For every kept row and output.
+    pub regressors: &'a [Vec<f64>; REGRESSORS],
+}
+
+/// The fitted error of a dropped row is Σ coefficient × control + slope × a₀(η − η₀).
+pub(super) struct Fitted {
+    /// For each output.
+    coefficients: Vec<Vec<f64>>,
+    pub slope: f64,
+    /// By how much its residuals understate those of rows that it was not fitted to, in square.
+    pub inflation: f64,
+}
+
+impl Members<'_> {
+    fn outputs(&self) -> usize {
+        self.kept.model().family.outputs()
+    }
+
+    /// The cell of each row for output `k`, and its weight.
+    fn cells(&self, k: usize) -> impl Iterator<Item = (usize, f64)> {
+        let first = k * self.kept.sample.len();
+        self.rows.iter().zip(&self.weights).map(move |(i, &weight)| (first + i, weight))
+    }
+
+    /// As much of a regression as the rows can bear.
+    pub(super) fn fit(&self, errors: &[f64]) -> Fitted {
+        let effective =
+            self.weights.iter().sum::<f64>().powi(2) / inner(&self.weights, &self.weights);
+        let inflation = |parameters: usize| (1.0 - parameters as f64 / effective).powi(-2);
+        if effective >= LEAST_EFFECTIVE_ROWS.0 && !self.pool.controls.is_empty() {
+            Fitted { inflation: inflation(REGRESSORS), ..self.least_squares(errors) }
+        } else if effective >= LEAST_EFFECTIVE_ROWS.1 {
+            let (mut cross, mut square) = (0.0, 0.0);
+            for (at, weight) in (0..self.outputs()).flat_map(|k| self.cells(k)) {
+                let expansion = self.regressors[SCORE][at] + self.regressors[CONTROLS][at];
+                cross += weight * expansion * errors[at];
+                square += weight * expansion * expansion;
+            }
+            let share =
+                if square > 0.0 { (cross / square).clamp(LEAST_CURVATURE - 1.0, 0.0) } else { 0.0 };
+            Fitted { inflation: inflation(1), ..self.scaled(share) }
+        } else {
+            self.scaled(0.0)
+        }
+    }
+
+    /// The fit that adds this `share` of each expansion to itself.
+    pub(super) fn scaled(&self, share: f64) -> Fitted {
+        let coefficients = (0..CONTROLS).map(|c| if c == SCORE { share } else { 0.0 }).collect();
+        Fitted { coefficients: vec![coefficients; self.outputs()], slope: share, inflation: 1.0 }
+    }
+
+    /// Each output has its own coefficients for the controls, and all share the slope.
+    fn least_squares(&self, errors: &[f64]) -> Fitted {
+        let (mut partial, mut cross, mut square) = (Vec::new(), 0.0, 0.0);
+        for k in 0..self.outputs() {
+            let mut sums = [[0.0; REGRESSORS + 1]; REGRESSORS];
+            for (at, weight) in self.cells(k) {
+                let row: [f64; REGRESSORS + 1] = std::array::from_fn(|c| {
+                    self.regressors.get(c).map_or(errors[at], |all| all[at])
+                });
+                for (sums, value) in sums.iter_mut().zip(row) {
+                    sums.iter_mut()
+                        .zip(row)
+                        .for_each(|(sum, other)| *sum += weight * value * other);
+                }
+            }
+            for (c, sums) in sums.iter_mut().enumerate() {
+                sums[c] *= 1.0 + RIDGE + self.unseen_share(c.min(CONTROLS - 1), k);
+            }
+            let factor = Factor::new(&Symmetric::from_fn(CONTROLS, |a, b| sums[a][b]));
+            let [of_last, of_error] = [CONTROLS, REGRESSORS].map(|column| {
+                factor.solve(&(0..CONTROLS).map(|c| sums[c][column]).collect::<Vec<_>>())
+            });
+            let last = &sums[CONTROLS];
+            square += last[CONTROLS] - inner(&last[..CONTROLS], &of_last);
+            cross += last[REGRESSORS] - inner(&last[..CONTROLS], &of_error);
+            partial.push((of_last, of_error));
+        }
+        let slope = if square > 0.0 { (cross / square).max(LEAST_CURVATURE - 1.0) } else { 0.0 };
+        let coefficients =
+            partial.iter().map(|(of_last, of_error)| moved(of_error, -slope, of_last));
+        Fitted { coefficients: coefficients.collect(), slope, inflation: 1.0 }
+    }
+
+    /// The pool's sum of squares of control `c` that the sample does not show, over that which it does.
+    fn unseen_share(&self, c: usize, k: usize) -> f64 {
+        let terms = self.rows.iter().zip(self.cells(k));
+        let stands_for = &self.kept.sample.marks.stands_for;
+        let seen: f64 =
+            terms.map(|(&i, (at, _))| stands_for[i] * self.regressors[c][at].powi(2)).sum();
+        let all = self.pool.control_squares[c * self.outputs() + k];
+        if seen > 0.0 { (all / seen - CHANCE_EXCESS).clamp(0.0, RIDGE.powi(-4)) } else { 0.0 }
+    }
+
+    /// Replaces these rows' `errors` by their residuals, and adds Σ w × fitted error × x over the
+    /// dropped rows to `gradient`.
+    pub(super) fn apply(
+        &self,
+        fitted: &Fitted,
+        theta: &[f64],
+        errors: &mut [f64],
+        gradient: &mut [f64],
+    ) {
+        let (width, dim) = (self.kept.model().width(), theta.len());
+        // The pool's own gradient is the total of s₀ + a₀(η − η₀).
+        add_scaled(fitted.slope, &self.pool.quadratic.at(theta).1, gradient);
+        for (k, (coefficients, block)) in
+            fitted.coefficients.iter().zip(gradient.chunks_exact_mut(width)).enumerate()
+        {
+            for (c, totals) in self.pool.controls.chunks_exact(dim).enumerate() {
+                let counted = if c == SCORE { fitted.slope } else { 0.0 };
+                add_scaled(coefficients[c] - counted, &totals[k * width..][..width], block);
+            }
+            for (values, coefficient) in
+                self.regressors.iter().zip(coefficients.iter().chain([&fitted.slope]))
+            {
+                self.cells(k).for_each(|(at, _)| errors[at] -= coefficient * values[at]);
+            }
+        }
+    }
+}
