@@ -3,3 +3,5 @@
 pub(super) mod format_1;
 mod parts;
 pub(super) mod snapshot;
+
+pub(super) use parts::{copy_fields, restore_symmetric, save_symmetric};

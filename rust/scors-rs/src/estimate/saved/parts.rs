@@ -23,6 +23,7 @@ macro_rules! copy_fields {
         }
     };
 }
+pub(crate) use copy_fields;
 
 copy_fields!(Estimator, snapshot::Settings:
     family, penalty, fit_intercept, covariance, tol, max_iter, seed);
@@ -73,23 +74,28 @@ impl snapshot::Setup {
     }
 }
 
+/// The upper triangle of the square, row after row.
+pub(crate) fn save_symmetric(matrix: &Symmetric) -> Floats {
+    Floats((0..matrix.head()).map(|i| matrix.upper(i)).collect::<Vec<_>>().concat())
+}
+
+pub(crate) fn restore_symmetric(triangle: Floats, side: usize) -> Result<Symmetric> {
+    let cells = triangle.of_len(side.saturating_mul(side + 1) / 2, "a matrix")?;
+    Ok(Symmetric::from_fn(side, |i, j| cells[i * side - i * (i + 1) / 2 + j]))
+}
+
 impl snapshot::Matrix {
     pub(crate) fn of(matrix: &Symmetric) -> Self {
-        let triangle =
-            Floats((0..matrix.head()).map(|i| matrix.upper(i)).collect::<Vec<_>>().concat());
-        Self {
-            triangle,
-            border: Floats(matrix.tail.border.clone()),
-            diagonal: Floats(matrix.tail.diagonal.clone()),
-        }
+        let [border, diagonal] =
+            [&matrix.tail.border, &matrix.tail.diagonal].map(|part| Floats(part.clone()));
+        Self { triangle: save_symmetric(matrix), border, diagonal }
     }
 
     /// A matrix of the shape of the model's Hessian, or else a diagonal.
     pub(crate) fn restore(self, model: &LinearModel, is_diagonal: bool) -> Result<Symmetric> {
         let head = if is_diagonal { 0 } else { model.head() };
         let levels = model.dim() - head;
-        let cells = self.triangle.of_len(head.saturating_mul(head + 1) / 2, "a matrix")?;
-        let mut matrix = Symmetric::from_fn(head, |i, j| cells[i * head - i * (i + 1) / 2 + j]);
+        let mut matrix = restore_symmetric(self.triangle, head)?;
         matrix.tail.border = self.border.of_len(head.saturating_mul(levels), "a matrix")?;
         matrix.tail.diagonal = self.diagonal.of_len(levels, "a matrix")?;
         Ok(matrix)
