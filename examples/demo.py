@@ -1,14 +1,19 @@
-"""Fits the RAND health insurance table, from statsmodels, in three ways beside scikit-learn."""
+"""Fits the RAND health insurance table, from statsmodels, in three ways beside scikit-learn.
+
+The rows stay in the file's order, which is far from random.
+"""
 
 import time
 import warnings
 
 import numpy as np
+import pandas as pd
 import scors_rs as sr
 import statsmodels.api as sm
 from sklearn.linear_model import LogisticRegression, SGDClassifier
 
-table = sm.datasets.randhie.load_pandas().data.sample(frac=1, random_state=0)
+CHUNK = KEPT_ROWS = 2000
+table = sm.datasets.randhie.load_pandas().data
 visited, features = table.mdvis > 0, table.drop(columns="mdvis")
 X, y = np.ascontiguousarray(features), visited.to_numpy(float)
 problem = sr.GLM(X, y, family="logistic", fit_intercept=True)
@@ -20,11 +25,11 @@ def parameters(model):
     return np.append(model.intercept_, model.coef_)
 
 
-def one_pass():
-    model = sr.GLMClassifier()
-    for at in range(0, len(y), 2000):
-        model.partial_fit(X[at : at + 2000], y[at : at + 2000], classes=[0, 1])
-    return parameters(model)
+def one_pass(rows, **options):
+    model = sr.GLMClassifier(stream=sr.Pooled(max_rows=KEPT_ROWS), **options)
+    for at in range(0, len(y), CHUNK):
+        model.partial_fit(rows[at : at + CHUNK], y[at : at + CHUNK], classes=[0, 1])
+    return model
 
 
 def scors():
@@ -42,7 +47,7 @@ def peer(model):
 
 runs = {
     "scors-rs, exact fit": lambda: parameters(sr.GLMClassifier().fit(X, y)),
-    "scors-rs, one pass": one_pass,
+    "scors-rs, one pass": lambda: parameters(one_pass(X)),
     "scors-rs, SCORS (3e6 steps)": scors,
     "scikit-learn, newton-cholesky": peer(LogisticRegression(C=1e12, solver="newton-cholesky")),
     "scikit-learn, lbfgs": peer(LogisticRegression(C=1e12)),
@@ -63,4 +68,20 @@ for name, run in runs.items():
             times.append(time.perf_counter() - start)
     print(f"{name:32}{1e3 * min(times):10.1f}   {abs(problem.value(x) - least) / floor:.1e}")
 print("\nOne noise floor is the exact estimator's own expected excess loss.\n")
-print(sr.GLMClassifier(covariance="robust").fit(features, visited).summary())
+
+# The file codes health as three dummies. As a text column it is a factor.
+dummies = {"hlthg": "good", "hlthf": "fair", "hlthp": "poor"}
+health = pd.from_dummies(
+    features[list(dummies)].rename(columns=dummies), default_category="excellent"
+)
+frame = features.drop(columns=list(dummies)).assign(health=health)
+streamed = one_pass(frame, covariance="robust")
+exact = sr.GLMClassifier(covariance="robust").fit(frame, y)
+print(f"One pass over the frame in file order, keeping {KEPT_ROWS} rows, beside the exact fit:\n")
+columns = {
+    (name, column): values
+    for name, summary in (("one pass", streamed.summary()), ("exact", exact.summary()))
+    for column, values in (("estimate", summary.estimate), ("std error", summary.standard_error))
+}
+print(pd.DataFrame(columns, index=exact.summary().names).round(4))
+print(f"\nThe stream puts its distance at {streamed.stream_error_:.1e} floors.")

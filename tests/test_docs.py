@@ -28,6 +28,18 @@ def test_the_demo_is_exact_and_names_its_simd_path(capsys):
     out = capsys.readouterr().out
     assert "SIMD path" in out
     assert float(re.search(r"exact fit +\S+ +(\S+)", out)[1]) < 1e-4
+    assert float(re.search(r"scors-rs, one pass +\S+ +(\S+)", out)[1]) < 0.1
+    streamed, _, exact, error = map(float, re.search(r"health\[poor\](.*)", out)[1].split())
+    assert abs(streamed - exact) < error / 2
+
+
+def test_merged_streams_read_a_dask_frame_once_and_match_the_exact_fit():
+    found = runpy.run_path(str(ROOT / "examples/dask_one_pass.py"))
+    merged, exact = found["merged"], found["exact"]
+    assert found["reads_to_merge"] == found["frame"].npartitions
+    assert merged.coef_names_.tolist() == exact.coef_names_.tolist()
+    assert max(abs(merged.coef_ - exact.coef_) / exact.standard_errors_[1:]) < 0.3
+    assert merged.standard_errors_ == pytest.approx(exact.standard_errors_, rel=0.1)
 
 
 def test_scors_beats_sgd_when_only_values_are_known():

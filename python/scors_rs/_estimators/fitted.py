@@ -129,8 +129,8 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         self.__dict__ = {key: value for key, value in self.__dict__.items() if key not in old} | new
 
     def _attributes(self, fit: dict[str, Any], coding: Coding, stream: Stream) -> dict[str, Any]:
-        # An exact fit reports no error, and a stream that forgets does not aim at one.
-        error = fit.get("stream_error", 0.0) if isinstance(stream, _core.Stream) else None
+        # A stream that forgets does not aim at the exact fit.
+        error = fit["stream_error"] if isinstance(stream, _core.Stream) else None
         state, fit = {}, fit | {"stream_error": error}
         if coding.levels:
             state["_level_slopes"] = fit["coef"]
