@@ -4,7 +4,7 @@ import multiprocessing
 import re
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,14 +20,18 @@ def peak_bytes() -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+def added_by(run: Callable[[], object]) -> int:
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = peak_bytes()
+    run()
+    return peak_bytes() - before
+
+
 def added_by_fit(rows: int, dtype: str) -> tuple[int, int]:
     rng, model = np.random.default_rng(0), sr.GLMClassifier()
     X = rng.standard_normal((rows, 100), dtype)
     y = X[:, 0] + rng.logistic(size=rows) > 0
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = peak_bytes()
-    model.fit(X, y)
-    return peak_bytes() - before, X.nbytes
+    return added_by(partial(model.fit, X, y)), X.nbytes
 
 
 def memory(rows: int) -> Iterator[Line]:
@@ -58,6 +62,10 @@ def compare(case: Case) -> Iterator[Line]:
     rows = len(case.y)
     fits = [timed(partial(case.fit, case.estimator(n_jobs=n)))[0] for n in (2, 1)]
     yield versus(f"`fit` on two threads: {case.name}", fits[0], "one thread", fits[1])
+    by_columns = replace(case, X=np.asfortranarray(case.X))
+    took = timed(partial(by_columns.fit, case.estimator(n_jobs=2)))[0]
+    del by_columns
+    yield versus("`fit` on the same X, column-major", took, "row-major", fits[0])
     problem = sr.GLM(case.X, case.y)
     descend = partial(sr.gradient_descent, problem, step=1.0, max_iter=10)
     passes = [timed(partial(descend, n_jobs=n))[0] for n in (2, 1)]

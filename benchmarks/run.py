@@ -11,7 +11,17 @@ from pathlib import Path
 
 from measure import Line
 
-SUITES = ["steps", "streams", "large", "real", "sparse", "lasso", "resources", "frontier"]
+SUITES = [
+    "steps",
+    "streams",
+    "large",
+    "real",
+    "sparse",
+    "lasso",
+    "factors",
+    "resources",
+    "frontier",
+]
 PEERS = ["scikit-learn", "glum", "skglm", "river", "vowpalwabbit", "numba"]
 
 
@@ -20,6 +30,7 @@ def suites(
 ) -> dict[str, Callable[[], Iterator[Line]]]:
     # Imported here, so that the processes which measure memory load none of the peers.
     import exact
+    import factors
     import frontier
     import resources
     import steps
@@ -64,6 +75,7 @@ def suites(
         "real": lambda: exact.compare("real", real()),
         "sparse": sparse,
         "lasso": both_lassos,
+        "factors": lambda: factors.compare(rows),
         "resources": lambda: resources.compare(large()),
         "frontier": lambda: frontier.draw(ill_conditioned(rows // 5, 100), picture),
     }

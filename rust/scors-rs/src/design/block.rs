@@ -70,5 +70,8 @@ pub(super) trait Window {
     /// Moves to `runs`, and returns whether it could; otherwise they are copied.
     fn select(&mut self, runs: &[Range<usize>]) -> Result<bool>;
 
+    /// Says which rows come next, for a window whose memory is not in one piece.
+    fn expect(&mut self, _run: Range<usize>) {}
+
     fn products(&self) -> &dyn Products;
 }

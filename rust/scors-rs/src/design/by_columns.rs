@@ -27,6 +27,9 @@ pub(super) trait ColumnSource: Send + Sync {
     fn in_place(&self, j: usize) -> Option<&[f64]>;
 
     fn append(&self, j: usize, run: Range<usize>, out: &mut Vec<f64>);
+
+    /// The memory of some rows of column `j`, if it is in one piece.
+    fn extent(&self, j: usize, run: Range<usize>) -> Ahead;
 }
 
 /// A column of numbers, `from` a view of floats, integers or booleans with any stride.
@@ -34,6 +37,8 @@ pub(super) trait ColumnSource: Send + Sync {
 pub struct Column<'a> {
     len: usize,
     in_place: Option<&'a [f64]>,
+    /// Its memory, or nothing if that is not in one piece, and the size of a value.
+    bytes: (&'a [u8], usize),
     append: Arc<Append<'a>>,
 }
 
@@ -56,7 +61,8 @@ macro_rules! column_from {
         impl<'a> From<ArrayView1<'a, $type>> for Column<'a> {
             fn from(view: ArrayView1<'a, $type>) -> Self {
                 let append = move |run, out: &mut _| append(view, run, out, $convert);
-                Self { len: view.len(), in_place: view.to_slice().and_then($in_place), append: Arc::new(append) }
+                let bytes = (bytemuck::cast_slice(view.to_slice().unwrap_or_default()), size_of::<$type>());
+                Self { len: view.len(), in_place: view.to_slice().and_then($in_place), bytes, append: Arc::new(append) }
             }
         }
     )+)+};
@@ -64,7 +70,8 @@ macro_rules! column_from {
 column_from! {
     f64: Some, f64::from;
     f32, i32, i16, i8, u32, u16, u8, bool: |_| None, f64::from;
-    i64, u64: |_| None, |x| x as f64;
+    i64: |_| None, columns::float_of;
+    u64: |_| None, |x| x as f64;
 }
 
 impl<'a> Matrix<'a> {
@@ -95,6 +102,11 @@ impl ColumnSource for Vec<Column<'_>> {
     fn append(&self, j: usize, run: Range<usize>, out: &mut Vec<f64>) {
         (self[j].append)(run, out);
     }
+
+    fn extent(&self, j: usize, run: Range<usize>) -> Ahead {
+        let (bytes, size) = self[j].bytes;
+        bytes.get(run.start * size..run.end * size).map(Ahead::of).unwrap_or_default()
+    }
 }
 
 impl<T: Real> ColumnSource for ArrayView2<'_, T> {
@@ -112,6 +124,11 @@ impl<T: Real> ColumnSource for ArrayView2<'_, T> {
 
     fn append(&self, j: usize, run: Range<usize>, out: &mut Vec<f64>) {
         append(self.column(j), run, out, T::into);
+    }
+
+    #[inline]
+    fn extent(&self, j: usize, run: Range<usize>) -> Ahead {
+        self.column(j).to_slice().and_then(|all| all.get(run)).map(Ahead::of).unwrap_or_default()
     }
 }
 
@@ -153,11 +170,13 @@ pub(super) struct ColumnWindow<'a, S> {
     /// Each column's rows, or where they begin in `converted`.
     places: Vec<std::result::Result<&'a [f64], usize>>,
     converted: Vec<f64>,
+    /// The rows that come after these.
+    next: Range<usize>,
 }
 
 impl<'a, S: ColumnSource> ColumnWindow<'a, S> {
     pub(super) fn new(source: &'a S, map: &'a Standardisation) -> Self {
-        Self { source, map, len: 0, places: Vec::new(), converted: Vec::new() }
+        Self { source, map, len: 0, places: Vec::new(), converted: Vec::new(), next: 0..0 }
     }
 
     #[inline(always)]
@@ -167,10 +186,16 @@ impl<'a, S: ColumnSource> ColumnWindow<'a, S> {
         Strip { values, centre, scale }
     }
 
+    /// A column with one `half` of its next rows.
+    #[inline(always)]
+    fn strip_ahead(&self, j: usize, half: usize) -> (Strip<'_>, Ahead) {
+        (self.strip(j), self.source.extent(j, self.next.clone()).halves()[half])
+    }
+
     fn add_dots<const SQUARED: bool>(&self, scales: &[f64], sum: &mut [f64]) {
         let sums = sum[self.map.first()..][..self.places.len()].iter_mut().enumerate();
         dispatch!(|simd| for (j, sum) in sums {
-            *sum += columns::dot::<_, SQUARED>(simd, self.strip(j), scales);
+            *sum += columns::dot::<_, SQUARED>(simd, self.strip_ahead(j, 1), scales);
         });
     }
 }
@@ -202,6 +227,10 @@ impl<S: ColumnSource> Window for ColumnWindow<'_, S> {
         Ok(true)
     }
 
+    fn expect(&mut self, run: Range<usize>) {
+        self.next = run;
+    }
+
     fn products(&self) -> &dyn Products {
         self
     }
@@ -215,7 +244,7 @@ impl<S: ColumnSource> Products for ColumnWindow<'_, S> {
             simd,
             (self.places.len(), self.len),
             #[inline(always)]
-            |j| self.strip(j),
+            |j| self.strip_ahead(j, 0),
             slopes,
             out
         ));

@@ -2,6 +2,7 @@
 //!
 //! A row with k factors costs O(k) in a product and O(k²) in a Gram matrix, whatever their levels.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -17,9 +18,10 @@ use super::products::{Extract, Products, Vectors};
 use super::standardisation::Standardisation;
 use super::tile::Tile;
 use crate::error::{Result, ensure};
+use crate::kernels::Aligned;
 use crate::kernels::dense::Ahead;
+use crate::kernels::levels::{gather, scatter};
 use crate::kernels::vector::add_scaled;
-use crate::kernels::{Aligned, dispatch};
 
 /// A factor: each row's level, as a code from 0. A negative code gives its row no level.
 ///
@@ -38,7 +40,8 @@ impl<'a> Categorical<'a> {
         Self(Codes::new(codes, Levels { count: levels, first: 0, is_absorbed: false }))
     }
 
-    /// Gives the rows with code `c` the level `levels[c]`, or none if that is negative.
+    /// Gives the rows with code `c` the level `levels[c]`, or none if that is negative. A fit in
+    /// memory keeps the result, in two or four bytes a row.
     #[must_use]
     pub fn recoded(mut self, levels: &'a [i32]) -> Self {
         self.0.recode = Some(levels);
@@ -106,6 +109,13 @@ impl<'a> Matrix<'a> {
         matrix.parts = Some(Arc::new((numeric, factors)));
         Ok(matrix)
     }
+
+    /// The same matrix, with the codes of [`Categorical::recoded`] factors translated once for all.
+    pub(crate) fn translated(&self) -> Result<Self> {
+        let (numeric, factors) = self.parts();
+        let add = |x: Self, codes: &Codes<'a>| x.with_factor(Categorical(codes.translated()?));
+        factors.iter().try_fold(numeric.clone(), add)
+    }
 }
 
 struct WithFactors<'a> {
@@ -113,27 +123,37 @@ struct WithFactors<'a> {
     factors: Vec<Codes<'a>>,
 }
 
-impl WithFactors<'_> {
-    /// Writes each row's columns, in rising order, over `out`.
-    fn read(&self, runs: &[Range<usize>], map: &Standardisation, out: &mut Vec<u32>) -> Result<()> {
+impl<'a> WithFactors<'a> {
+    /// The factors with their coordinates, in the order of those.
+    fn placed(&self, map: &Standardisation) -> Vec<(&Codes<'a>, Range<usize>)> {
         let spans =
             map.spans_of(self.numeric.ncols(), self.factors.iter().map(|codes| codes.levels));
-        out.resize(runs.iter().map(Range::len).sum::<usize>() * spans.len(), 0);
-        for (f, (codes, span)) in self.factors.iter().zip(&spans).enumerate() {
-            let place = (0..spans.len()).filter(|&g| (spans[g].start, g) < (span.start, f)).count();
-            codes.read(runs, span.clone(), out.iter_mut().skip(place).step_by(spans.len()))?;
-        }
-        Ok(())
+        let mut placed: Vec<_> = self.factors.iter().zip(spans).collect();
+        placed.sort_by_key(|(_, span)| span.start);
+        placed
     }
+}
+
+/// Writes the rows' columns over `out`, factor after factor.
+fn read(
+    placed: &[(&Codes, Range<usize>)],
+    runs: &[Range<usize>],
+    out: &mut Vec<u32>,
+) -> Result<()> {
+    let n: usize = runs.iter().map(Range::len).sum();
+    out.resize(n * placed.len(), 0);
+    let mut factors = placed.iter().zip(out.chunks_exact_mut(n.max(1)));
+    factors.try_for_each(|((codes, span), out)| codes.write(runs, span.clone(), out))
 }
 
 impl Block for WithFactors<'_> {
     fn copy(&self, runs: &[Range<usize>], map: &Standardisation, out: &mut Copied) -> Result<()> {
         let (mut numeric, mut columns) = (Tile::numeric(&self.numeric, map, false), Vec::new());
         numeric.load(&self.numeric, map, runs)?;
-        self.read(runs, map, &mut columns)?;
-        for (i, columns) in columns.chunks_exact(self.factors.len()).enumerate() {
-            let levels = columns.iter().filter(|&&j| j != NO_LEVEL).map(|&j| (j as usize, 1.0));
+        read(&self.placed(map), runs, &mut columns)?;
+        for i in 0..numeric.len() {
+            let columns = columns[i..].iter().step_by(numeric.len());
+            let levels = columns.filter(|&&j| j != NO_LEVEL).map(|&j| (j as usize, 1.0));
             let entries = || numeric.row(i).entries().skip(map.first()).chain(levels.clone());
             out.append_sparse(entries().map(|(j, _)| j as u32), entries().map(|(_, x)| x));
         }
@@ -144,26 +164,33 @@ impl Block for WithFactors<'_> {
         let window = || FactorWindow {
             block: self,
             map,
+            placed: self.placed(map),
             numeric: Tile::numeric(&self.numeric, map, true),
             columns: Vec::new(),
+            vectors: RefCell::new(Vectors { padded: Aligned::default(), bias: Vec::new() }),
+            sum: RefCell::default(),
         };
         (!map.factors.is_empty() && !self.numeric.is_sparse()).then(|| Box::new(window()) as _)
+    }
+
+    fn extent(&self, rows: Range<usize>) -> Ahead {
+        self.numeric.extent(rows)
     }
 }
 
 struct FactorWindow<'a> {
     block: &'a WithFactors<'a>,
     map: &'a Standardisation,
+    placed: Vec<(&'a Codes<'a>, Range<usize>)>,
     numeric: Tile<'a>,
-    /// For each row, a column for each factor.
+    /// For each factor, a column for each row.
     columns: Vec<u32>,
+    /// Room for the numeric columns' part of some vectors and of a sum, with their own padding.
+    vectors: RefCell<Vectors>,
+    sum: RefCell<Aligned>,
 }
 
 impl FactorWindow<'_> {
-    fn rows(&self) -> impl Iterator<Item = &[u32]> {
-        self.columns.chunks_exact(self.block.factors.len())
-    }
-
     /// Adds `scales` to the rows' levels, and what `numeric` adds to its own padded sum.
     fn add(
         &self,
@@ -171,14 +198,12 @@ impl FactorWindow<'_> {
         sum: &mut [f64],
         numeric: impl FnOnce(&dyn Products, &mut [f64]),
     ) {
-        let mut own = Aligned::zeros(self.numeric.stride());
-        numeric(self.numeric.products(), &mut own);
+        let own = &mut *self.sum.borrow_mut();
+        own.grow(self.numeric.stride());
+        own.fill(0.0);
+        numeric(self.numeric.products(), own);
         add_scaled(1.0, &own[..self.map.numeric_width()], sum);
-        for (columns, scale) in self.rows().zip(scales) {
-            columns
-                .iter()
-                .for_each(|&j| sum.get_mut(j as usize).into_iter().for_each(|sum| *sum += scale));
-        }
+        scatter(&self.columns, scales, sum);
     }
 }
 
@@ -189,7 +214,12 @@ impl Window for FactorWindow<'_> {
 
     fn select(&mut self, runs: &[Range<usize>]) -> Result<bool> {
         self.numeric.load(&self.block.numeric, self.map, runs)?;
-        self.block.read(runs, self.map, &mut self.columns).map(|()| true)
+        read(&self.placed, runs, &mut self.columns).map(|()| true)
+    }
+
+    fn expect(&mut self, run: Range<usize>) {
+        self.block.factors.iter().for_each(|codes| codes.prefetch(run.clone()));
+        self.numeric.expect(&self.block.numeric, run);
     }
 
     fn products(&self) -> &dyn Products {
@@ -200,24 +230,18 @@ impl Window for FactorWindow<'_> {
 impl Products for FactorWindow<'_> {
     fn multiply(&self, vectors: &Vectors, out: &mut [f64], ahead: &mut Ahead) {
         let (width, stride) = (self.map.numeric_width(), self.numeric.stride());
-        let mut own = Vectors {
-            padded: Aligned::zeros(vectors.count() * stride),
-            bias: vectors.bias.clone(),
-        };
+        let own = &mut *self.vectors.borrow_mut();
+        if own.count() != vectors.count() {
+            own.padded = Aligned::zeros(vectors.count() * stride);
+        }
+        own.bias.clone_from(&vectors.bias);
         for (to, (from, _)) in own.padded.chunks_exact_mut(stride).zip(vectors.each()) {
             to[..width].copy_from_slice(&from[..width]);
         }
-        self.numeric.products().multiply(&own, out, ahead);
-        dispatch!(|_simd| for ((vector, _), out) in
-            vectors.each().zip(out.chunks_exact_mut(self.numeric.len()))
-        {
-            for (columns, out) in self.rows().zip(out) {
-                *out = columns
-                    .iter()
-                    .filter_map(|&j| vector.get(j as usize))
-                    .fold(*out, |sum, x| sum + x);
-            }
-        });
+        self.numeric.products().multiply(own, out, ahead);
+        for ((vector, _), out) in vectors.each().zip(out.chunks_exact_mut(self.numeric.len())) {
+            gather(&self.columns, vector, out);
+        }
     }
 
     fn accumulate(&self, scales: &[f64], sum: &mut [f64], ahead: &mut Ahead) {
@@ -238,9 +262,11 @@ impl Products for FactorWindow<'_> {
 
     fn extract(&self, first: usize, out: &mut Extract) {
         self.numeric.products().extract(first, out);
-        for (i, columns) in (first as u32..).zip(self.rows()) {
-            let places = columns.iter().filter_map(|&j| out.place.get(j as usize));
-            out.entries.extend(places.filter(|&&at| at != u32::MAX).map(|&at| (at, i, 1.0)));
+        for columns in self.columns.chunks_exact(self.numeric.len()) {
+            for (i, &j) in (first as u32..).zip(columns) {
+                let place = out.place.get(j as usize).filter(|&&at| at != u32::MAX);
+                out.entries.extend(place.map(|&at| (at, i, 1.0)));
+            }
         }
     }
 }

@@ -1,11 +1,13 @@
 //! Rows with their responses, weights and offsets.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use ndarray::{ArrayView, AsArray, Dimension, Ix1};
 
 use super::matrix::Matrix;
 use crate::error::{Error, Result, ensure, finite, first_where};
+use crate::kernels::prefetch;
 
 /// The response that stands in a row of weight zero.
 const ANY_FAMILYS_RESPONSE: f64 = 1.0;
@@ -116,6 +118,14 @@ impl<'a> Dataset<'a> {
     #[inline(always)]
     pub(crate) fn offset_at(&self, i: usize, k: usize, outputs: usize) -> f64 {
         self.offset.as_ref().map_or(0.0, |offset| offset[i * outputs + k])
+    }
+
+    /// Asks memory for the responses, weights and offsets of these rows.
+    pub(crate) fn prefetch(&self, rows: Range<usize>) {
+        for values in [&self.y].into_iter().chain(&self.weights).chain(&self.offset) {
+            let each = values.len() / self.len().max(1);
+            values.get(rows.start * each..rows.end * each).into_iter().for_each(prefetch);
+        }
     }
 
     /// The offset's columns; 1 if there is none.

@@ -1,8 +1,8 @@
 //! Sums of weighted outer products of rows: Hessians, and the covariance of the gradient.
 
-use super::levels::NO_LEVEL;
 use super::standardisation::Standardisation;
 use crate::kernels::dense::{self, Panel};
+use crate::kernels::levels::LevelSums;
 use crate::kernels::vector::axpy;
 use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse};
 use crate::linalg::Symmetric;
@@ -32,9 +32,9 @@ struct Gram {
     numeric: Aligned,
     /// Rows of positive and of negative weight, and how many values each holds.
     waiting: [(Aligned, usize); 2],
-    /// For each level: its sums with the padded numeric columns, with each level before it that is
-    /// not eliminated, and last with itself.
-    levels: Aligned,
+    /// For each level: its sums with the padded numeric columns, with the levels that are not
+    /// eliminated (only those after it, if it is one of them), and last with itself.
+    levels: Vec<f64>,
 }
 
 /// Where the sums lie in a [`Gram`].
@@ -47,7 +47,9 @@ struct Layout {
     /// The lengths of a padded numeric row, and of a level's sums.
     stride: usize,
     pitch: usize,
+    /// The factors in all, and those that are not eliminated, which come first.
     factors: usize,
+    kept: usize,
     /// Whether rows have a leading one, which a dense row's first slot stands for.
     intercept: bool,
 }
@@ -84,6 +86,7 @@ impl GramSum {
             stride,
             pitch,
             factors: map.factors.len(),
+            kept: map.factors.iter().filter(|factor| factor.start < head).count(),
             intercept: map.intercept,
         };
         let pairs = (outputs * (outputs - 1) / 2).max(1);
@@ -114,25 +117,18 @@ impl GramSum {
             if layout.intercept {
                 out.iter_mut().step_by(stride).zip(roots).for_each(|(out, &root)| *out = root);
             }
-            if layout.factors > 0 {
-                let levels = levels[done * layout.factors..].chunks_exact(layout.factors);
-                let sums = &mut *gram.levels;
-                dispatch!(|simd| for ((row, levels), &root) in
-                    out.chunks_exact(stride).zip(levels).zip(roots)
-                {
-                    layout.add_levels(
-                        sums,
-                        levels,
-                        root * root,
-                        #[inline(always)]
-                        |sum| axpy(simd, root, row, sum),
-                    );
-                });
+            for levels in levels.chunks_exact(n) {
+                let (levels, mut sums) = (&levels[done..][..count], layout.sums(&mut gram.levels));
+                dispatch!(|simd| sums.add_rows(simd, levels, out, (roots, &weights[done..])));
             }
             (done, *filled) = (done + count, *filled + count * stride);
             if *filled == self.batch {
                 gram.flush(stride);
             }
+        }
+        for (f, own) in levels.chunks_exact(n.max(1)).enumerate() {
+            let others = &levels[if f < layout.kept { (f + 1) * n } else { 0 }..layout.kept * n];
+            layout.sums(&mut gram.levels).add_pairs(own, others, weights, stride);
         }
     }
 
@@ -145,16 +141,17 @@ impl GramSum {
     ) {
         let (layout, mut row) = (self.layout, Aligned::zeros(self.layout.stride));
         let ones = vec![1.0; picks.last().map_or(0, |last| last.row + 1)];
+        let (n, mut own) = (levels.len() / layout.factors.max(1), vec![0; layout.factors]);
         dispatch!(|simd| for picks in picks.chunk_by(|a, b| a.row == b.row) {
             rows.scale_rows(picks[0].row, &ones, &mut row);
             row[..usize::from(layout.intercept)].fill(1.0);
-            let levels = &levels[picks[0].row * layout.factors..][..layout.factors];
+            own.iter_mut().enumerate().for_each(|(f, own)| *own = levels[f * n + picks[0].row]);
             for &Pick { pair, weight, .. } in picks.iter().filter(|pick| pick.weight != 0.0) {
                 self.add_dense(simd, pair, &row, weight);
                 let sums = &mut self.grams[pair].levels;
                 layout.add_levels(
                     sums,
-                    levels,
+                    &own,
                     weight,
                     #[inline(always)]
                     |sum| axpy(simd, weight, &row, sum),
@@ -226,13 +223,13 @@ impl GramSum {
         let (layout @ Layout { width, head, .. }, outputs) = (self.layout, self.outputs);
         self.grams.iter_mut().for_each(|gram| gram.flush(layout.stride));
         if outputs == 1 {
-            return self.grams[0].ready(layout).matrix(layout);
+            return std::mem::take(self.grams[0].ready(layout)).into_matrix(layout);
         }
         debug_assert_eq!(head, width, "softmax eliminates no factor");
         let mut out = Symmetric::zeros(width * outputs);
         for (k, l) in (1..outputs).flat_map(|k| (0..k).map(move |l| (k, l))) {
-            let gram = &self.grams[Self::pair(k, l)];
-            let Some(sum) = (!gram.numeric.is_empty()).then(|| gram.matrix(layout)) else {
+            let gram = std::mem::take(&mut self.grams[Self::pair(k, l)]);
+            let Some(sum) = (!gram.numeric.is_empty()).then(|| gram.into_matrix(layout)) else {
                 continue;
             };
             for i in 0..width {
@@ -251,6 +248,11 @@ impl GramSum {
 }
 
 impl Layout {
+    #[inline(always)]
+    fn sums(self, cells: &mut [f64]) -> LevelSums<'_> {
+        LevelSums { cells, first: self.numeric, pitch: self.pitch }
+    }
+
     /// Adds a row's `levels`, which rise. `numeric` adds its weighted numeric part to a sum.
     #[inline(always)]
     fn add_levels(
@@ -260,13 +262,16 @@ impl Layout {
         weight: f64,
         numeric: impl Fn(&mut [f64]),
     ) {
-        for (at, &level) in levels.iter().enumerate().filter(|&(_, &level)| level != NO_LEVEL) {
-            let (own, others) = sums[(level as usize - self.numeric) * self.pitch..][..self.pitch]
-                .split_at_mut(self.stride);
+        let mut sums = self.sums(sums);
+        for (at, &level) in levels.iter().enumerate() {
+            let Some(sums) = sums.of(level) else { continue };
+            let (own, others) = sums.split_at_mut(self.stride);
             numeric(own);
             others[self.pitch - self.stride - 1] += weight;
             let others = &mut others[..self.head - self.numeric];
-            for &other in &levels[..at] {
+            for &other in
+                if (level as usize) < self.head { &levels[at + 1..] } else { &levels[..at] }
+            {
                 others
                     .get_mut(other as usize - self.numeric)
                     .into_iter()
@@ -282,7 +287,7 @@ impl Gram {
     fn ready(&mut self, layout: Layout) -> &mut Self {
         if self.numeric.is_empty() {
             self.numeric.grow(layout.stride * layout.stride);
-            self.levels.grow((layout.width - layout.numeric) * layout.pitch);
+            self.levels = vec![0.0; (layout.width - layout.numeric) * layout.pitch];
         }
         self
     }
@@ -296,23 +301,26 @@ impl Gram {
         }
     }
 
-    fn matrix(&self, Layout { head, numeric, stride, pitch, .. }: Layout) -> Symmetric {
+    fn into_matrix(self, Layout { width, head, numeric, stride, pitch, .. }: Layout) -> Symmetric {
         let mut out = Symmetric::zeros(head);
         for (i, row) in self.numeric.chunks_exact(stride).enumerate().take(numeric) {
             out.upper_mut(i)[..numeric - i].copy_from_slice(&row[i..numeric]);
         }
-        let (kept, eliminated) = self.levels.split_at((head - numeric) * pitch);
-        for (j, sums) in (numeric..).zip(kept.chunks_exact(pitch)) {
-            let column =
-                sums[..numeric].iter().chain(&sums[stride..][..j - numeric]).chain(sums.last());
-            column.enumerate().for_each(|(i, &sum)| out.upper_mut(i)[j - i] = sum);
+        for (j, sums) in (numeric..head).zip(self.levels.chunks_exact(pitch)) {
+            (0..numeric).for_each(|i| out.upper_mut(i)[j - i] = sums[i]);
+            out.upper_mut(j).copy_from_slice(&sums[stride..][j - numeric..head - numeric]);
+            out.upper_mut(j)[0] = sums[pitch - 1];
         }
-        out.tail.border.reserve_exact(eliminated.len() / pitch * head);
-        for sums in eliminated.chunks_exact(pitch) {
-            out.tail.border.extend_from_slice(&sums[..numeric]);
-            out.tail.border.extend_from_slice(&sums[stride..][..head - numeric]);
-            out.tail.diagonal.push(sums[pitch - 1]);
+        // The border may be far the largest thing in a fit, so it is packed where it lies.
+        let mut cells = self.levels;
+        for (level, from) in (head - numeric..width - numeric).map(|at| at * pitch).enumerate() {
+            out.tail.diagonal.push(cells[from + pitch - 1]);
+            cells.copy_within(from..from + numeric, level * head);
+            let others = from + stride..from + stride + head - numeric;
+            cells.copy_within(others, level * head + numeric);
         }
+        cells.truncate((width - head) * head);
+        out.tail.border = if cells.is_empty() { Vec::new() } else { cells };
         out
     }
 }

@@ -52,7 +52,7 @@ pub(super) trait Products {
     fn accumulate_squares(&self, scales: &[f64], sum: &mut [f64]);
 
     /// Adds the outer products of some rows, in order. `levels` are the columns of the factors
-    /// that stand beside dense rows, row after row.
+    /// that stand beside dense rows, factor after factor.
     fn add_picks(&self, picks: &[Pick], levels: &[u32], sum: &mut GramSum);
 
     /// Adds every row's outer product to a sum with one output. No weight is negative.

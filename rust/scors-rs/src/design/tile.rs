@@ -122,7 +122,8 @@ impl<'a> Tile<'a> {
 
     /// Says which rows come next, so that the products fetch them on the side.
     pub(crate) fn expect(&mut self, x: &Matrix, run: Range<usize>) {
-        self.ahead = x.extent(run);
+        self.ahead = x.extent(run.clone());
+        self.window.iter_mut().for_each(|window| window.expect(run.clone()));
     }
 
     #[inline(always)]

@@ -79,6 +79,7 @@ impl Estimator {
         let glm = Glm::trusting(data.clone(), settings.family)?.fit_intercept(self.fit_intercept);
         let x0 = x0.map(|x0| with_finite_effects(&model.standardisation, x0));
         let x0 = x0.map(|x0| parameters(&glm, "x0", x0.view())).transpose()?;
+        let data = &Dataset { x: data.x.translated()?, ..data.clone() };
         let (infinite, data) = &InfiniteEffects::remove_from(model.family, data)?;
         let (setup, source) = (Setup::new(&model, data, MAX_EXPONENT)?, AllRows::new(data));
         let optimum =

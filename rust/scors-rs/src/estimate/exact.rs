@@ -39,6 +39,8 @@ pub(super) fn optimum(
             warm_start(setup, data, penalty, limits.seed, control)
         })?;
         start.hessian = start.hessian.filter(|_| goal != Goal::Rounding);
+    } else {
+        start.theta = setup.balanced_parameters(data)?;
     }
     let objective = Objective { setup, source, past: None, penalty: regulariser };
     Newton::new(objective, step, start, goal, control)?.finish(limits, control)

@@ -1,6 +1,7 @@
 //! Kernels on a few rows that are stored column by column.
 
-use super::{Simd, fma, prefetch};
+use super::dense::Ahead;
+use super::{Simd, fma};
 
 /// Some rows of a column, which count as `(value - centre) * scale`.
 #[derive(Clone, Copy)]
@@ -10,55 +11,104 @@ pub(crate) struct Strip<'a> {
     pub scale: f64,
 }
 
-/// `out[k * n + i] += Σⱼ column(j)[i] * vectors(k)[j]`, four columns at a time. Each column is a
-/// short stretch in a page of its own, which the processor cannot foresee, so the next are fetched.
+/// Vectors in a block of rows. A kernel fetches a line ahead for each block of a column, which is
+/// half as much as it reads with AVX2, so that a product and its transpose fetch the next rows.
+const BLOCK: usize = 4;
+
+/// The whole blocks at the start of `values`.
+#[inline(always)]
+fn blocks<S: Simd>(values: &[f64]) -> &[[S::f64s; BLOCK]] {
+    S::as_simd_f64s(values).0.as_chunks().0
+}
+
+/// `out[k * n + i] += Σⱼ column(j)[i] * vectors(k)[j]`. Each column is a short stretch in a page of
+/// its own, which the processor cannot foresee, so it comes with memory to fetch.
 #[inline(always)]
 pub(crate) fn multiply<'a, S: Simd>(
     simd: S,
     (columns, n): (usize, usize),
-    column: impl Fn(usize) -> Strip<'a>,
+    column: impl Fn(usize) -> (Strip<'a>, Ahead),
     vectors: impl Iterator<Item = &'a [f64]> + Clone,
     out: &mut [f64],
 ) {
     for j in (0..columns - columns % 4).step_by(4) {
-        (j + 4..columns.min(j + 8)).for_each(|j| prefetch(&column(j).values[..n.min(64)]));
-        let strips = [column(j), column(j + 1), column(j + 2), column(j + 3)];
-        let [a, b, c, d] = strips.map(|strip| &strip.values[..n]);
+        let mut group = [column(j), column(j + 1), column(j + 2), column(j + 3)];
+        let is_centred = group.iter().any(|(strip, _)| strip.centre != 0.0);
         for (vector, out) in vectors.clone().zip(out.chunks_exact_mut(n)) {
-            let w = [0, 1, 2, 3].map(|at| vector[j + at] * strips[at].scale);
-            for i in 0..n {
-                let first = fma(simd, a[i] - strips[0].centre, w[0], out[i]);
-                let first = fma(simd, b[i] - strips[1].centre, w[1], first);
-                let second = fma(simd, c[i] - strips[2].centre, w[2], first);
-                out[i] = fma(simd, d[i] - strips[3].centre, w[3], second);
+            match is_centred {
+                true => add_columns::<S, 4, true>(simd, &mut group, &vector[j..], out),
+                false => add_columns::<S, 4, false>(simd, &mut group, &vector[j..], out),
             }
         }
     }
     for j in columns - columns % 4..columns {
-        let Strip { values, centre, scale } = column(j);
+        let mut group = [column(j)];
         for (vector, out) in vectors.clone().zip(out.chunks_exact_mut(n)) {
-            let w = vector[j] * scale;
-            out.iter_mut().zip(values).for_each(|(out, x)| *out = fma(simd, x - centre, w, *out));
+            add_columns::<S, 1, true>(simd, &mut group, &vector[j..], out);
+        }
+    }
+}
+
+/// `out += Σⱼ group[j] * slopes[j]`, where every centre is zero unless they are `CENTRED`.
+#[inline(always)]
+fn add_columns<S: Simd, const K: usize, const CENTRED: bool>(
+    simd: S,
+    group: &mut [(Strip, Ahead); K],
+    slopes: &[f64],
+    out: &mut [f64],
+) {
+    let done = out.len() - out.len() % (BLOCK * S::F64_LANES);
+    let sums = S::as_mut_simd_f64s(&mut out[..done]).0.as_chunks_mut::<BLOCK>().0;
+    let (mut x, mut w) = ([blocks::<S>(&[]); K], [0.0; K]);
+    for j in 0..K {
+        (x[j], w[j]) =
+            (&blocks::<S>(group[j].0.values)[..sums.len()], slopes[j] * group[j].0.scale);
+    }
+    for (at, sums) in sums.iter_mut().enumerate() {
+        let mut block = *sums;
+        for (j, (strip, ahead)) in group.iter_mut().enumerate() {
+            ahead.fetch_line();
+            let (centre, w) = (simd.splat_f64s(strip.centre), simd.splat_f64s(w[j]));
+            for (sum, &x) in block.iter_mut().zip(&x[j][at]) {
+                let x = if CENTRED { simd.sub_f64s(x, centre) } else { x };
+                *sum = simd.mul_add_e_f64s(x, w, *sum);
+            }
+        }
+        *sums = block;
+    }
+    for ((strip, _), w) in group.iter().zip(w) {
+        for (out, x) in out[done..].iter_mut().zip(&strip.values[done..]) {
+            *out = fma(simd, x - strip.centre, w, *out);
         }
     }
 }
 
 /// `Σ scales[i] * strip[i]`, or with `SQUARED` of its squares.
 #[inline(always)]
-pub(crate) fn dot<S: Simd, const SQUARED: bool>(simd: S, strip: Strip, scales: &[f64]) -> f64 {
-    let done = scales.len() - scales.len() % (4 * S::F64_LANES);
-    let [x, w] = [strip.values, scales].map(|v| S::as_simd_f64s(&v[..done]).0.as_chunks::<4>().0);
+pub(crate) fn dot<S: Simd, const SQUARED: bool>(
+    simd: S,
+    (strip, mut ahead): (Strip, Ahead),
+    scales: &[f64],
+) -> f64 {
+    let done = scales.len() - scales.len() % (BLOCK * S::F64_LANES);
     let [centre, scale] = [simd.splat_f64s(strip.centre), simd.splat_f64s(strip.scale)];
-    let mut sums = [simd.splat_f64s(0.0); 4];
-    for (x, w) in x.iter().zip(w) {
-        for i in 0..4 {
-            let x = simd.mul_f64s(simd.sub_f64s(x[i], centre), scale);
-            sums[i] = simd.mul_add_e_f64s(
-                if SQUARED { simd.mul_f64s(x, w[i]) } else { w[i] },
-                x,
-                sums[i],
-            );
-        }
+    let mut sums = [simd.splat_f64s(0.0); BLOCK];
+    macro_rules! add {
+        (|$x:ident| $value:expr) => {
+            for (x, w) in blocks::<S>(strip.values).iter().zip(blocks::<S>(scales)) {
+                ahead.fetch_line();
+                for i in 0..BLOCK {
+                    let $x = x[i];
+                    let x = $value;
+                    let w = if SQUARED { simd.mul_f64s(x, w[i]) } else { w[i] };
+                    sums[i] = simd.mul_add_e_f64s(w, x, sums[i]);
+                }
+            }
+        };
+    }
+    match (strip.centre, strip.scale) == (0.0, 1.0) {
+        true => add!(|x| x),
+        false => add!(|x| simd.mul_f64s(simd.sub_f64s(x, centre), scale)),
     }
     let mut tail = 0.0;
     for (x, &w) in strip.values[done..].iter().zip(&scales[done..]) {
@@ -81,9 +131,17 @@ pub(crate) fn transpose<'a>(
 ) {
     let n = out.len() / stride;
     let value = |strip: &Strip, x: f64| (x - strip.centre) * strip.scale;
+    if n == 1 {
+        for (j, cell) in out[first..][..columns].iter_mut().enumerate() {
+            let strip = column(j);
+            *cell = roots[0] * value(&strip, strip.values[from]);
+        }
+        return;
+    }
     for j in (0..columns - columns % 4).step_by(4) {
         let strips = [column(j), column(j + 1), column(j + 2), column(j + 3)];
-        let [a, b, c, d] = strips.map(|strip| &strip.values[from..][..n]);
+        let rows = |at: usize| &strips[at].values[from..][..n];
+        let (a, b, c, d) = (rows(0), rows(1), rows(2), rows(3));
         for (i, (row, root)) in out.chunks_exact_mut(stride).zip(&roots[..n]).enumerate() {
             let (values, cells) = ([a[i], b[i], c[i], d[i]], &mut row[first + j..][..4]);
             (0..4).for_each(|at| cells[at] = root * value(&strips[at], values[at]));
@@ -96,4 +154,14 @@ pub(crate) fn transpose<'a>(
             row[first + j] = root * value(&strip, x);
         }
     }
+}
+
+/// `x as f64`, by operations that AVX2 has for vectors. Each half is set into the digits of a large
+/// power of two, which is then taken away exactly, so that only the last sum rounds.
+#[inline(always)]
+pub(crate) fn float_of(x: i64) -> f64 {
+    const LOW: f64 = (1u64 << 52) as f64;
+    const HIGH: f64 = (1u128 << 84) as f64 + (1u64 << 63) as f64;
+    let high = f64::from_bits(HIGH.to_bits() ^ (x as u64 >> 32)) - (HIGH + LOW);
+    high + f64::from_bits(LOW.to_bits() | u64::from(x as u32))
 }

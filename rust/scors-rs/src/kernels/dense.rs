@@ -16,6 +16,13 @@ impl Ahead {
         Self { next: range.start.addr(), end: range.end.addr() }
     }
 
+    /// Its two halves, for two kernels to share.
+    #[inline(always)]
+    pub(crate) fn halves(self) -> [Self; 2] {
+        let middle = self.next + (self.end - self.next) / 2;
+        [Self { end: middle, ..self }, Self { next: middle, ..self }]
+    }
+
     /// Asks for all of it now.
     #[inline(always)]
     pub(crate) fn fetch(mut self) {
@@ -26,7 +33,7 @@ impl Ahead {
     }
 
     #[inline(always)]
-    fn fetch_line(&mut self) {
+    pub(super) fn fetch_line(&mut self) {
         prefetch_line(self.next.min(self.end));
         self.next += CACHE_LINE;
     }

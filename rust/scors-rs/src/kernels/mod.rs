@@ -8,6 +8,7 @@ pub(crate) mod columns;
 pub(crate) mod dense;
 pub(crate) mod elementary;
 pub(crate) mod gram;
+pub(crate) mod levels;
 pub(crate) mod sparse;
 #[cfg(test)]
 mod tests;

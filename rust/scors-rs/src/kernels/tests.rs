@@ -121,6 +121,82 @@ proptest! {
     }
 
     #[test]
+    fn column_kernels(
+        (n, values, vectors, maps) in (1..70usize, 0..11usize, 1..4usize).prop_flat_map(|(n, d, k)| (
+            Just(n), vec(-3.0..3.0, n * d), vec(vec(-3.0..3.0, d), k), vec(prop_oneof![3 => Just((0.0, 1.0)), 1 => (-2.0..2.0, 0.5..2.0)], d)
+        )),
+        from in 0..70usize,
+    ) {
+        let (d, from) = (maps.len(), from % n);
+        let strip = |j: usize| columns::Strip { values: &values[j * n..][..n], centre: maps[j].0, scale: maps[j].1 };
+        let column = |j| (strip(j), dense::Ahead::of(&values));
+        let row = |i: usize| (0..d).map(|j| (values[j * n + i] - maps[j].0) * maps[j].1).collect::<Vec<f64>>();
+        let products: Vec<_> =
+            vectors.iter().flat_map(|v| (0..n).map(|i| plain_dot(&row(i), v) + 0.5)).collect();
+        let scales = &products[..n];
+        for path in paths() {
+            let (mut out, each) = (vec![0.5; products.len()], vectors.iter().map(Vec::as_slice));
+            dispatch!(path, |simd| columns::multiply(simd, (d, n), column, each, &mut out));
+            assert_close(&out, &products, 1e-12);
+            for j in 0..d {
+                let sum = |power| (0..n).map(|i| scales[i] * row(i)[j].powi(power)).sum::<f64>();
+                let found = dispatch!(path, |simd| [
+                    columns::dot::<_, false>(simd, column(j), scales),
+                    columns::dot::<_, true>(simd, column(j), scales),
+                ]);
+                assert_close(&found, &[sum(1), sum(2)], 1e-10);
+            }
+        }
+        // The slots on either side of a row must be left as they are.
+        let mut out = vec![7.0; (n - from) * (d + 2)];
+        columns::transpose((d, strip), from, &scales[from..], &mut out, (1, d + 2));
+        let scaled = |i: usize| [vec![7.0], row(i).iter().map(|x| scales[i] * x).collect(), vec![7.0]].concat();
+        prop_assert_eq!(out, (from..n).flat_map(scaled).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn integers_round_as_a_cast_does(x in any::<i64>(), shift in 0..64u32) {
+        for x in [x >> shift, i64::MIN >> shift, i64::MAX >> shift] {
+            prop_assert_eq!(columns::float_of(x).to_bits(), (x as f64).to_bits());
+        }
+    }
+
+    #[test]
+    fn level_kernels(
+        (stride, codes, rows, weights) in (1..7usize, 1..10usize, 1..30usize).prop_flat_map(|(lanes, k, n)| {
+            let level = prop_oneof![9 => 2..8u32, 1 => Just(u32::MAX)];
+            (Just(LANES * lanes), vec(level, k * n), vec(-3.0..3.0, LANES * lanes * n), vec(-3.0..3.0, n))
+        })
+    ) {
+        let (n, pitch) = (weights.len(), stride + 7);
+        let count = |codes: &[u32], i: usize, level: usize| {
+            codes.iter().skip(i).step_by(n).filter(|&&code| code as usize == level).count() as f64
+        };
+        let (vector, mut out, mut sum) = (rows.repeat(2)[..8].to_vec(), vec![0.0; n], vec![0.0; 8]);
+        levels::gather(&codes, &vector, &mut out);
+        levels::scatter(&codes, &weights, &mut sum);
+        let product = |i| (0..8).map(|j| count(&codes, i, j) * vector[j]).sum::<f64>();
+        let total = |j| (0..n).map(|i| count(&codes, i, j) * weights[i]).sum::<f64>();
+        assert_close(&out, &(0..n).map(product).collect::<Vec<_>>(), 1e-12);
+        assert_close(&sum, &(0..8).map(total).collect::<Vec<_>>(), 1e-12);
+
+        let (own, others) = codes.split_at(n);
+        let term = |i: usize, at: usize| match at.checked_sub(stride) {
+            None => out[i] * rows[i * stride + at],
+            Some(6) => weights[i],
+            Some(other) => weights[i] * count(others, i, 2 + other),
+        };
+        let cell = |at: usize| (0..n).map(|i| count(own, i, 2 + at / pitch) * term(i, at % pitch)).sum::<f64>();
+        for path in paths() {
+            let mut cells = vec![0.0; 6 * pitch];
+            let mut sums = levels::LevelSums { cells: &mut cells, first: 2, pitch };
+            dispatch!(path, |simd| sums.add_rows(simd, own, &rows, (&out, &weights)));
+            sums.add_pairs(own, others, &weights, stride);
+            assert_close(&cells, &(0..6 * pitch).map(cell).collect::<Vec<_>>(), 1e-11);
+        }
+    }
+
+    #[test]
     fn sparse_kernels(row in vec(prop_oneof![Just(0.0), -3.0..3.0], 1..40), scale in -2.0..2.0) {
         let d = row.len();
         let (indices, values): (Vec<u32>, Vec<f64>) =

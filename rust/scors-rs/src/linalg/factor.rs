@@ -196,6 +196,12 @@ impl Factor {
         self.side
     }
 
+    /// The least scaled pivot, which is zero if the matrix is singular.
+    pub(super) fn least_pivot(&self) -> f64 {
+        let pivots = (0..self.rank()).map(|j| self.lower[(j, j)].powi(2));
+        pivots.fold(f64::from(self.rank() == self.side), f64::min)
+    }
+
     pub(crate) fn rank(&self) -> usize {
         self.lower.nrows()
     }

@@ -4,7 +4,7 @@
 use faer::Mat;
 
 use super::factor::Factor;
-use super::schur::Elimination;
+use super::schur::{Elimination, SOLVE_REDUCTION};
 use super::symmetric::Symmetric;
 use crate::control::Control;
 use crate::error::Result;
@@ -31,13 +31,27 @@ impl Inverse {
     ) -> Result<Self> {
         let (elimination, schur) = Elimination::new(matrix, added, control)?;
         let whole: Vec<f64> = (0..matrix.head()).map(|j| matrix.get(j, j) + added[j]).collect();
-        Ok(Self { head: Factor::of_remainder(&schur, &whole), tail: Some((elimination, schur)) })
+        let head = Factor::of_remainder(&schur, &whole);
+        elimination.remember(head.least_pivot());
+        Ok(Self { head, tail: Some((elimination, schur)) })
     }
 
     pub(crate) fn solve(&self, rhs: &[f64], control: &Control) -> Result<Vec<f64>> {
+        self.solve_roughly(rhs, SOLVE_REDUCTION, control)
+    }
+
+    /// [`Inverse::solve`], in which an iterative solve leaves the share `reduction` of its square.
+    pub(crate) fn solve_roughly(
+        &self,
+        rhs: &[f64],
+        reduction: f64,
+        control: &Control,
+    ) -> Result<Vec<f64>> {
         match &self.tail {
             None => Ok(self.head.solve(rhs)),
-            Some((tail, _)) => tail.complete(self.head.solve(&tail.reduce(rhs)), rhs, control),
+            Some((tail, _)) => {
+                tail.complete(self.head.solve(&tail.reduce(rhs)), rhs, reduction, control)
+            }
         }
     }
 

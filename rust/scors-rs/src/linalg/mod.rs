@@ -1,6 +1,7 @@
 //! Symmetric matrices and their factorisations, on faer.
 
 mod cross_tables;
+mod crossed;
 mod factor;
 mod inverse;
 pub(crate) mod rank_one;
@@ -12,6 +13,7 @@ pub(crate) use cross_tables::{CrossTables, Pattern};
 pub(crate) use factor::{Factor, NO_CURVATURE};
 pub(crate) use inverse::Inverse;
 pub(crate) use root::Root;
+pub(crate) use schur::SOLVE_REDUCTION;
 pub(crate) use symmetric::Symmetric;
 
 use faer::linalg::matmul::matmul;
@@ -103,6 +105,20 @@ impl Secants {
     /// The inverse curvature along the last step, if there is one.
     pub(crate) fn scale(&self) -> Option<f64> {
         self.0.last().map(|(_, change, curvature)| curvature / inner(change, change))
+    }
+
+    /// Corrects a Hessian itself by the pairs. It skips one that would change the curvature along
+    /// its step by more than a factor of ten, as rounding can along a direction without any.
+    pub(crate) fn correct(&self, hessian: &mut Mat<f64>) {
+        for (step, change, curvature) in &self.0 {
+            let image: Vec<f64> =
+                (0..step.len()).map(|j| inner(hessian.col_as_slice(j), step)).collect();
+            let expected = inner(&image, step);
+            for j in (0..step.len()).filter(|_| (0.1..10.0).contains(&(curvature / expected))) {
+                add_scaled(change[j] / curvature, change, hessian.col_as_slice_mut(j));
+                add_scaled(-image[j] / expected, &image, hessian.col_as_slice_mut(j));
+            }
+        }
     }
 
     /// Applies the inverse Hessian that corrects `base` by the pairs.

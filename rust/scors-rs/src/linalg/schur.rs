@@ -5,29 +5,29 @@
 
 use faer::MatRef;
 
-use super::cross_tables::{CrossTables, Which};
+use super::cross_tables::CrossTables;
+use super::crossed::{Crossed, Solved};
 use super::symmetric::{Symmetric, Tail};
 use super::{product, reciprocals};
 use crate::control::Control;
 use crate::error::Result;
 use crate::kernels::dispatch;
 use crate::kernels::vector::{add_scaled, axpy, dot};
-use crate::parallel;
 
-/// Columns of the border that share the work of one iterative solve.
-const WIDTH: usize = 8;
-/// The share of its square that an iterative solve leaves. The border's must tell a column that the
-/// effects explain from one that they nearly do. A Newton step's is corrected by the next.
+/// The share of its square that the iterative solve for Z leaves. It must tell a column that the
+/// effects explain from one that they nearly do.
 const BORDER_REDUCTION: f64 = 1e-17;
-const STEP_REDUCTION: f64 = 1e-11;
+/// Once that is known, a Newton step needs only this share of what is left of the weakest column.
+const STEP_BORDER_REDUCTION: f64 = 1e-7;
+/// The same share for any other right-hand side, unless its caller needs less.
+pub(crate) const SOLVE_REDUCTION: f64 = 1e-11;
 
 pub(crate) struct Elimination {
     head: usize,
     /// Z, with a row for each level.
     regression: Vec<f64>,
-    diagonal: Vec<f64>,
     pub(super) inverse: Vec<f64>,
-    pub(super) cross: Option<CrossTables>,
+    cross: Option<Crossed>,
 }
 
 impl Elimination {
@@ -39,43 +39,36 @@ impl Elimination {
     ) -> Result<(Self, Symmetric)> {
         let (head, Tail { border, diagonal, cross }) = (matrix.head(), &matrix.tail);
         let (diagonal, levels) = (super::moved(diagonal, 1.0, &added[head..]), diagonal.len());
-        let (inverse, mut regression) = (reciprocals(&diagonal), border.clone());
-        if let Some(cross) = cross {
-            let (guess, mut next) = (cross.pattern.take_guess(), 0);
-            let solve = |group: usize, control: &Control| {
-                let lanes = |all: &[f64], level: usize| -> [f64; WIDTH] {
-                    let row = all.get(level * head..(level + 1) * head).unwrap_or_default();
-                    std::array::from_fn(|k| row.get(group * WIDTH + k).copied().unwrap_or(0.0))
-                };
-                let rhs: Vec<_> = (0..levels).map(|level| lanes(border, level)).collect();
-                let mut x: Vec<_> = (0..levels).map(|level| lanes(&guess, level)).collect();
-                cross
-                    .solve((&diagonal, &inverse), &rhs, &mut x, BORDER_REDUCTION, control)
-                    .map(|()| x)
-            };
-            parallel::for_each_ordered(head.div_ceil(WIDTH), control, solve, |solved| {
-                for (row, solved) in regression.chunks_exact_mut(head).zip(solved) {
-                    row[next..].iter_mut().zip(solved).for_each(|(to, from)| *to = from);
+        let inverse = reciprocals(&diagonal);
+        let cross = cross.as_ref().map(|tables| Crossed::new(tables, &diagonal, &inverse));
+        let Solved { x: regression, residuals } = match &cross {
+            Some(cross) => regress(cross, &inverse, border, control)?,
+            None => {
+                let mut x = Vec::with_capacity(border.len());
+                for (row, inverse) in border.chunks_exact(head.max(1)).zip(&inverse) {
+                    x.extend(row.iter().map(|b| b * inverse));
                 }
-                next += WIDTH;
-            })?;
-            if let Ok(mut guess) = cross.pattern.guess.lock() {
-                *guess = regression[..cross.pattern.others() * head].to_vec();
+                Solved { x, residuals: Vec::new() }
             }
-        } else {
-            for (row, inverse) in regression.chunks_exact_mut(head.max(1)).zip(&inverse) {
-                row.iter_mut().for_each(|z| *z *= inverse);
-            }
-        }
+        };
         let [b, z] =
             [border, &regression].map(|rows| MatRef::from_row_major_slice(rows, levels, head));
-        let explained = product(b.transpose(), z);
+        // With the residuals' term, the error in S is the square of the error in Z.
+        let unsolved = residuals.len() / head.max(1);
+        let residuals = MatRef::from_row_major_slice(&residuals, unsolved, head);
+        let explained =
+            product(b.transpose(), z) + product(residuals.transpose(), z.get(..unsolved, ..));
         let entry = |i, j| {
             matrix.get(i, j) + f64::from(i == j) * added[i]
                 - 0.5 * (explained[(i, j)] + explained[(j, i)])
         };
         let schur = Symmetric::from_fn(head, entry);
-        Ok((Self { head, regression, diagonal, inverse, cross: cross.clone() }, schur))
+        Ok((Self { head, regression, inverse, cross }, schur))
+    }
+
+    /// Tells the next elimination of the same rows how near to singular S was.
+    pub(super) fn remember(&self, least_pivot: f64) {
+        self.cross.iter().for_each(|c| c.tables.pattern.last_solve().least_pivot = least_pivot);
     }
 
     /// The right-hand side of S that goes with `rhs` of H.
@@ -101,25 +94,20 @@ impl Elimination {
         x
     }
 
-    /// The solution of H with `rhs` whose other coordinates are `x`.
-    pub(crate) fn complete(&self, x: Vec<f64>, rhs: &[f64], control: &Control) -> Result<Vec<f64>> {
+    /// The solution of H with `rhs` whose other coordinates are `x`. An iterative solve leaves the
+    /// share `reduction` of its square.
+    pub(crate) fn complete(
+        &self,
+        x: Vec<f64>,
+        rhs: &[f64],
+        reduction: f64,
+        control: &Control,
+    ) -> Result<Vec<f64>> {
         let (mut x, rhs) = (self.extend(x), &rhs[self.head..]);
-        let mut effects = vec![0.0; rhs.len()];
-        match &self.cross {
-            None => {
-                effects.iter_mut().zip(rhs).zip(&self.inverse).for_each(|((x, r), h)| *x = r * h)
-            }
-            Some(cross) => {
-                let (rhs, effects) = (rhs.as_chunks::<1>().0, effects.as_chunks_mut().0);
-                cross.solve(
-                    (&self.diagonal, &self.inverse),
-                    rhs,
-                    effects,
-                    STEP_REDUCTION,
-                    control,
-                )?;
-            }
-        }
+        let effects = match &self.cross {
+            None => rhs.iter().zip(&self.inverse).map(|(r, h)| r * h).collect(),
+            Some(cross) => cross.solve(&self.inverse, (rhs, &[]), reduction, control)?.x,
+        };
         add_scaled(1.0, &effects, &mut x[self.head..]);
         Ok(x)
     }
@@ -129,18 +117,18 @@ impl Elimination {
     pub(super) fn rank(&self, dense_rank: impl FnOnce(Symmetric, &[f64]) -> usize) -> usize {
         /// Levels whose dense Schur complement can be factorised in a fraction of a second.
         const MOST_DENSE: usize = 1500;
-        let Some(CrossTables { pattern, .. }) = &self.cross else {
+        let Some(Crossed { tables: CrossTables { pattern, .. }, .. }) = &self.cross else {
             return self.inverse.iter().filter(|&&inverse| inverse > 0.0).count();
         };
         *pattern.rank.get_or_init(|| {
             let (counts, tables, m) =
-                (&pattern.counts, CrossTables::new(pattern, |_| 1.0), pattern.others());
+                (&pattern.counts, CrossTables::of_counts(pattern), pattern.others());
             let filled = |counts: &[f64]| counts.iter().filter(|&&count| count > 0.0).count();
             if pattern.firsts().count() == 1 || m > MOST_DENSE {
                 return filled(&counts[m..]) + links(&tables);
             }
             let mut schur = Symmetric::from_fn(m, |i, j| f64::from(i == j) * counts[i]);
-            for (level, others, cells) in tables.rows(Which::All) {
+            for (level, others, cells) in (0..tables.count()).flat_map(|at| tables.rows(at)) {
                 for (&a, s) in others.iter().zip(cells) {
                     let row = schur.upper_mut(a as usize);
                     if level < m {
@@ -153,6 +141,17 @@ impl Elimination {
             filled(&counts[m..]) + dense_rank(schur, &counts[..m])
         })
     }
+}
+
+/// Z for several factors, from the last Z of the same rows.
+fn regress(cross: &Crossed, inverse: &[f64], border: &[f64], control: &Control) -> Result<Solved> {
+    let CrossTables { pattern, is_for_step, .. } = &cross.tables;
+    let last = std::mem::take(&mut *pattern.last_solve());
+    let enough = if *is_for_step { STEP_BORDER_REDUCTION * last.least_pivot } else { 0.0 };
+    let solved =
+        cross.solve(inverse, (border, &last.guess), enough.max(BORDER_REDUCTION), control)?;
+    pattern.last_solve().guess = solved.x[..solved.residuals.len()].to_vec();
+    Ok(solved)
 }
 
 /// What the other factors add to the pivot's rank: for each, its levels less its groups of levels
@@ -168,7 +167,7 @@ fn links(tables: &CrossTables) -> usize {
     let (mut parents, mut links): (Vec<usize>, _) = ((0..tables.pattern.others()).collect(), 0);
     let factor =
         |level: u32| tables.pattern.firsts().filter(|&first| first <= level as usize).count();
-    for (_, others, _) in tables.rows(Which::Pivot) {
+    for (_, others, _) in tables.pivot_rows() {
         for pair in others.windows(2).filter(|pair| factor(pair[0]) == factor(pair[1])) {
             let [a, b] = [pair[0], pair[1]].map(|level| root(&mut parents, level as usize));
             parents[a] = b;

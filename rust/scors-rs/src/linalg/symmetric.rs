@@ -5,7 +5,8 @@ use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_
 use faer::{Mat, Par, unzip, zip};
 use serde::{Deserialize, Serialize};
 
-use super::cross_tables::{CrossTables, Which};
+use super::cross_tables::CrossTables;
+use super::crossed::add_product;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::dispatch;
@@ -159,9 +160,9 @@ impl Symmetric {
                 axpy(simd, v_tail[level], row, head);
             }
         });
-        cross.iter().for_each(|cross| {
-            cross.add_product::<1>(Which::All, v_tail.as_chunks().0, tail.as_chunks_mut().0)
-        });
+        for rows in cross.iter().flat_map(|cross| (0..cross.count()).map(|at| cross.rows(at))) {
+            add_product::<1>(rows, v_tail.as_chunks().0, tail.as_chunks_mut().0);
+        }
         out
     }
 

@@ -1,6 +1,7 @@
 //! What is minimised: any [`FiniteSum`], and above all generalised linear models.
 
 pub(crate) mod curvature;
+mod effects;
 mod evaluated;
 mod family;
 mod finite_sum;

@@ -10,8 +10,8 @@ use super::query::{Curvature, Query, Summary};
 use crate::control::Control;
 use crate::design::{Dataset, GramSum, Tile, Vectors};
 use crate::error::Result;
-use crate::kernels::Aligned;
 use crate::kernels::vector::{add_scaled, inner, total};
+use crate::kernels::{Aligned, dispatch};
 use crate::parallel;
 
 /// Tiles between two looks at the clock for an interruption.
@@ -172,7 +172,9 @@ fn task_count(model: &LinearModel, data: &Dataset, rows: usize, query: &Query) -
     let sampled = f64::from(matches!(query.curvature, Curvature::Sampled { .. }));
     let cycles = rows as f64 * (cost.gradient * (1.0 + sampled) + exact * cost.hessian);
     // Each task clears, copies and adds its own sums. Beyond two tasks, that is kept to a quarter.
-    let overhead = 6.0 * dim + 4.0 * (exact + sampled) * model.hessian_cells();
+    // The levels' sums are also laid out anew.
+    let cell = if model.standardisation.factors.is_empty() { 4.0 } else { 12.0 };
+    let overhead = 6.0 * dim + cell * (exact + sampled) * model.hessian_cells();
     match (cycles / (LEAST_CYCLES + 4.0 * overhead)).min(MOST_TASKS) as usize {
         0 | 1 => 1 + usize::from(cycles > LEAST_CYCLES + 2.0 * overhead),
         // A power of two divides evenly among the usual thread counts.
@@ -184,7 +186,7 @@ fn task_count(model: &LinearModel, data: &Dataset, rows: usize, query: &Query) -
 fn weigh(weight: &[f64], values: &[f64], out: &mut Vec<f64>) {
     out.clear();
     for values in values.chunks_exact(weight.len()) {
-        out.extend(values.iter().zip(weight).map(|(value, w)| value * w));
+        dispatch!(|_simd| out.extend(values.iter().zip(weight).map(|(value, w)| value * w)));
     }
 }
 
@@ -254,6 +256,7 @@ impl<'a> Worker<'a> {
     /// infinity anywhere in a row reaches its linear predictor, whatever the parameters.
     pub(crate) fn load(&mut self, runs: &[Range<usize>], next: Range<usize>) -> Result<bool> {
         self.rows.tile.load(&self.data.x, &self.model.standardisation, runs)?;
+        self.data.prefetch(next.clone());
         self.rows.tile.expect(&self.data.x, next);
         self.rows.evaluate(self.model.family, self.data, runs, self.vectors);
         if !self.query.sketch.is_empty() {
@@ -261,7 +264,7 @@ impl<'a> Worker<'a> {
             curvature::leverages(&self.rows, count, &mut self.leverage);
         }
         let predictors = &self.rows.predictors[..self.rows.losses.score.len()];
-        Ok(predictors.iter().fold(true, |all, eta| all & eta.is_finite()))
+        Ok(dispatch!(|_simd| predictors.iter().fold(true, |all, eta| all & eta.is_finite())))
     }
 
     /// Adds the loaded rows to the sums, and leaves them with Newton's curvature.
@@ -276,7 +279,7 @@ impl<'a> Worker<'a> {
     }
 
     fn add_gradient(&mut self) {
-        let Evaluated { tile, weight, predictors, losses, .. } = &mut self.rows;
+        let Evaluated { tile, y, weight, predictors, losses } = &mut self.rows;
         let totals = &mut self.summary.totals;
         weigh(weight, &losses.score, &mut self.scratch);
         totals.deviance += inner(weight, &losses.deviance);
@@ -292,9 +295,13 @@ impl<'a> Worker<'a> {
             let change = predictors.len() - losses.score.len();
             let (change, movement) = (&mut predictors[change..], &mut self.summary.movement);
             curvature::multiply(weight, &losses.curvature, change, &mut self.scratch);
-            for (image, change) in self.scratch.iter().zip(&*change) {
+            let family = self.model.family;
+            let (low, is_bounded) = (family.responses_at_infinity().0, family.is_classifier());
+            for ((image, change), &y) in self.scratch.iter().zip(&*change).zip(y.iter().cycle()) {
+                let fourth = image * change.powi(3);
                 movement[0] += image * change;
-                movement[1] += image * change.powi(3);
+                movement[1] += fourth;
+                movement[2] += if is_bounded || Some(y) == low { 0.0 } else { fourth };
             }
         }
         tile.accumulate(&self.scratch, &mut self.gradient);

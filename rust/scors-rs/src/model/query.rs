@@ -146,8 +146,9 @@ pub(crate) struct Summary {
     pub roots: Vec<Root>,
     /// With Pearson's statistic: Σ wa for the curvature in [`Moment::Hessian`].
     pub windowed_curvature: f64,
-    /// Σ wa Δη² and Σ wa Δη⁴ for the change of linear predictor Δη along the query's direction.
-    pub movement: [f64; 2],
+    /// Σ wa Δη² and Σ wa Δη⁴ for the change of linear predictor Δη along the query's direction,
+    /// and the part of the latter from rows that are fitted best at a finite η.
+    pub movement: [f64; 3],
     /// For each output, each row's curvature without its weight; for softmax, its probability.
     pub curvatures: Vec<Vec<f64>>,
 }

@@ -64,11 +64,11 @@ impl Source for AllRows<'_> {
         let mut summary = InMemory::all(self.data).pass(model, &query, control)?;
         let matrices = summary.hessian.iter_mut().chain(&mut summary.moments);
         let kept = std::mem::take(&mut summary.curvatures);
-        for (matrix, values) in
-            matrices.zip(&kept).filter(|(_, values)| values.len() == self.data.len())
-        {
-            matrix.tail.cross =
-                Some(CrossTables::new(&pattern, |i| self.data.weight(i) * values[i]));
+        for (matrix, mut values) in matrices.zip(kept).filter(|(_, v)| v.len() == self.data.len()) {
+            let weights = self.data.weights.as_deref().unwrap_or_default();
+            values.iter_mut().zip(weights).for_each(|(value, weight)| *value *= weight);
+            let tables = matrix.tail.cross.insert(CrossTables::new(&pattern, &values));
+            tables.is_for_step = query.moments.is_empty();
         }
         Ok(summary)
     }

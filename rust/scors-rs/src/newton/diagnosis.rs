@@ -25,6 +25,18 @@ const SEPARATED_CHANGE: f64 = 0.01;
 const SEPARATED_MEAN_SQUARE: f64 = 0.003;
 /// And their curvature along it is below this share of the null model's objective.
 const SEPARATED_CURVATURE: f64 = 1e-6;
+/// A row that is fitted best at a finite η moves along no direction of separation. Such rows must
+/// have under this share of the movement.
+const SEPARATED_INTERIOR: f64 = 1e-4;
+
+/// Parameters that each step still moves far, though the gap has vanished.
+#[derive(Default)]
+pub(super) struct Moving {
+    pub parameters: Vec<usize>,
+    /// Whether some are bound for a finite optimum, as is a level whose responses are tiny beside
+    /// the others'. If not, they are separated.
+    pub is_finite: bool,
+}
 
 /// A point that meets the stopping rule.
 pub(super) struct Candidate<'a> {
@@ -50,7 +62,6 @@ impl Candidate<'_> {
     pub(super) fn better_point(
         &self,
         probed: &mut Vec<usize>,
-
         control: &Control,
     ) -> Result<Option<Point>> {
         let Self { objective, point, hessian, direction } = self;
@@ -72,21 +83,22 @@ impl Candidate<'_> {
         Ok(None)
     }
 
-    /// The parameters that are on their way to infinity. Under separation the gap vanishes while
+    /// The parameters that may be on their way to infinity. Under separation the gap vanishes while
     /// each step still moves, by about one unit, the rows that have any curvature along it.
-    pub(super) fn separated(&self, reference: f64, control: &Control) -> Result<Vec<usize>> {
+    pub(super) fn moving(&self, reference: f64, control: &Control) -> Result<Moving> {
         let (objective, step) = (self.objective, &self.direction.step);
         let changes =
             step.iter().zip(objective.setup.scales().cycle()).map(|(x, scale)| x.abs() * scale);
         let moving = changes.enumerate().filter(|&(_, change)| change > SEPARATED_CHANGE);
         let moving: Vec<usize> = moving.map(|(j, _)| j).collect();
         if moving.is_empty() || !moving.iter().all(|&j| objective.penalty.is_free(j)) {
-            return Ok(Vec::new());
+            return Ok(Moving::default());
         }
-        let [second, fourth] = objective.along(self.point, step, control)?.movement;
-        let is_separated =
+        let [second, fourth, interior] = objective.along(self.point, step, control)?.movement;
+        let is_far =
             fourth > SEPARATED_MEAN_SQUARE * second && second <= SEPARATED_CURVATURE * reference;
-        Ok(if is_separated { moving } else { Vec::new() })
+        let is_finite = interior > SEPARATED_INTERIOR * fourth;
+        Ok(if is_far { Moving { parameters: moving, is_finite } } else { Moving::default() })
     }
 }
 

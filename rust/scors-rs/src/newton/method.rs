@@ -310,9 +310,18 @@ impl<'a> Newton<'a> {
                 return self.raise_precision(Precision::Sampled, control);
             }
             if is_exact {
-                outcome.separated = candidate.separated(stopping.reference, control)?;
+                let moving = candidate.moving(stopping.reference, control)?;
+                if moving.is_finite && direction.gap > 0.0 && self.go(direction, control)? {
+                    // So few rows' change of curvature would never make the Hessian due.
+                    if !self.refresh.is_fresh() {
+                        self.refresh_hessian(control)?;
+                    }
+                    return Ok(None);
+                }
+                self.outcome.separated = moving.parameters;
             }
         }
+        let Self { objective, point, hessian, outcome, .. } = self;
         if outcome.separated.is_empty() {
             if is_exact
                 && may_use_qr

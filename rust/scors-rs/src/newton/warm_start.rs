@@ -34,6 +34,9 @@ const LONGEST_SPARSE_RUN: usize = 16;
 const THINNEST_SAMPLE: f64 = 0.3;
 /// A block that needs more steps than this is left to the later ones to correct.
 const MOST_STEPS: u64 = 20;
+/// The null model's objective, known from earlier blocks, is taken to be this many times as large.
+/// A start above it costs a pass to check, and a weak model is often above it by chance.
+const REFERENCE_MARGIN: f64 = 1.2;
 
 fn first_block(setup: &Setup) -> usize {
     (FIRST_ROWS.0 * setup.model.dim()).max(FIRST_ROWS.1)
@@ -84,12 +87,13 @@ pub(crate) fn warm_start(
             null = source.pass(model, &query, control)?.totals;
             totals = null;
         }
-        start.reference = null.deviance / null.weight * seen;
+        start.reference = REFERENCE_MARGIN * null.deviance / null.weight * seen;
         start.curvature = totals.curvature / totals.weight * seen;
         start.rate = SAMPLING_RATE * (to as f64 / runs.len() as f64).sqrt().max(THINNEST_SAMPLE);
         let penalty = guessed.working_regulariser(penalty, seen, &totals, &start.theta);
         let step = choose_step(model, &penalty, None)?;
         let objective = Objective { setup, source: &source, past: Some(&past), penalty };
+        let guess = start.reference;
         let mut newton =
             Newton::new(objective, step, start, Goal::rough(setup, &totals, seen), control)?;
         let solution =
@@ -97,6 +101,9 @@ pub(crate) fn warm_start(
         start = Start::cold(setup, mix(seed, to as u64));
         start.sketch = newton.sketch(SKETCH_VECTORS, start.seed);
         let block = newton.into_optimum(solution);
+        if block.reference > guess {
+            null.deviance = block.reference / seen * null.weight;
+        }
         past.absorb(&block.point.theta, &block.point.rows);
         (start.theta, start.reference, start.smoothing) =
             (block.theta, block.reference, block.point.smoothing);

@@ -79,7 +79,7 @@ impl Distance {
         let rows = reweighted(&kept.data, kept.full_weights());
         let query =
             Query { direction: step.clone(), smoothing: kept.sums.smoothing, ..Query::at(theta) };
-        let [second, fourth] =
+        let [second, fourth, _] =
             summarise(&setup.model, &rows, Rows::all(&rows), &query, control)?.movement;
         // The past may hold most of the curvature along this move, though little of it in all.
         let along = if movement > 0.0 { movement / (movement + second) } else { 0.0 };

@@ -15,6 +15,9 @@ impl Step for Cholesky {
     fn direction(&mut self, local: &Local, control: &Control) -> Result<Vec<f64>> {
         let factor = local.hessian.factor(local.objective).expect("the Hessian is stored");
         let downhill = local.point.gradient.iter().map(|g| -g).collect();
-        local.hessian.secants.solve(downhill, |v| factor.solve(&v, control))
+        local
+            .hessian
+            .secants
+            .solve(downhill, |v| factor.solve_roughly(&v, local.reduction(), control))
     }
 }

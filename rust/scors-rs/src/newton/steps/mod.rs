@@ -12,6 +12,7 @@ use super::stopping::Accuracy;
 use crate::control::Control;
 use crate::design::Dataset;
 use crate::error::{Error, Result};
+use crate::linalg::SOLVE_REDUCTION;
 use crate::model::{LinearModel, Regulariser, RowCost};
 
 /// The most parameters for which a Hessian is stored: 32 MB, and a tenth of a second to factorise.
@@ -37,6 +38,17 @@ pub(crate) struct Local<'a> {
     pub point: &'a Point,
     pub hessian: &'a Hessian,
     pub accuracy: Accuracy,
+}
+
+impl Local<'_> {
+    /// The share of its square that a solve for crossed effects may leave. Their residual can hide
+    /// a larger gap, so it is the square of the usual share. Least squares can finish in one step.
+    fn reduction(&self) -> f64 {
+        match self.objective.model().family.facts().is_quadratic {
+            true => SOLVE_REDUCTION,
+            false => self.accuracy.reduction.powi(2),
+        }
+    }
 }
 
 pub(crate) trait Step {

@@ -1,4 +1,4 @@
-//! The proximal Newton direction from a stored Hessian.
+//! The proximal Newton direction from a stored Hessian, with BFGS corrections as it ages.
 
 use faer::Mat;
 
@@ -39,10 +39,14 @@ impl Step for Proximal {
             let left = if tail.is_some() { quadratic.hessian[(j, j)] } else { whole };
             quadratic.hessian[(j, j)] = if left > JITTER * whole { left } else { 0.0 };
         }
+        if tail.is_none() {
+            local.hessian.secants.correct(&mut quadratic.hessian);
+        }
         minimise(&mut quadratic, &mut x, &objective.penalty, (REDUCTION, 0.0), control)?;
         let step = moved(&x, -1.0, &point.theta[..head]);
         let Some((tail, _)) = tail else { return Ok(step) };
-        tail.complete(step, &point.gradient.iter().map(|g| -g).collect::<Vec<_>>(), control)
+        let downhill: Vec<f64> = point.gradient.iter().map(|g| -g).collect();
+        tail.complete(step, &downhill, local.reduction(), control)
     }
 }
 
