@@ -330,7 +330,7 @@ def test_a_source_whose_levels_change_is_refused():
 
 
 def test_a_stream_does_not_depend_on_its_chunks_or_their_library():
-    frame = X.sort_values("town", ascending=False)
+    frame = X.sort_values("town", ascending=False, ignore_index=True)
     whole, model = sr.GLMRegressor().partial_fit(frame, Y), sr.GLMRegressor()
     for at, form in zip(range(0, 300, 20), FORMS.values(), strict=True):
         model.partial_fit(form(frame[at : at + 20]), Y[at : at + 20])
