@@ -10,8 +10,11 @@ pub(super) const REGRESSORS: usize = CONTROLS + 1;
 /// The whole regression needs this many rows, counted by their weights. A single factor for the
 /// pool's expansions needs the second number.
 const LEAST_EFFECTIVE_ROWS: (f64, f64) = (15.0, 3.0);
-/// The relative ridge that keeps collinear controls from magnifying rounding errors.
-const RIDGE: f64 = 1e-8;
+/// The relative ridge. The controls are often nearly collinear in the sample, and large coefficients
+/// that cancel there would not cancel for some dropped row.
+const RIDGE: f64 = 1e-4;
+/// Errors whose squares are below this share of the scores' are rounding.
+const ROUNDING: f64 = 1e-20;
 /// A pool keeps at least this share of its curvature, so that the objective stays convex.
 const LEAST_CURVATURE: f64 = 0.05;
 /// A control's mean square may be this many times the sample's by chance. Beyond that, the pool has
@@ -49,16 +52,25 @@ impl Members<'_> {
         self.rows.iter().zip(&self.weights).map(move |(i, &weight)| (first + i, weight))
     }
 
+    fn all_cells(&self) -> impl Iterator<Item = (usize, f64)> {
+        (0..self.outputs()).flat_map(|k| self.cells(k))
+    }
+
     /// As much of a regression as the rows can bear.
     pub(super) fn fit(&self, errors: &[f64]) -> Fitted {
         let effective =
             self.weights.iter().sum::<f64>().powi(2) / inner(&self.weights, &self.weights);
         let inflation = |parameters: usize| (1.0 - parameters as f64 / effective).powi(-2);
-        if effective >= LEAST_EFFECTIVE_ROWS.0 && !self.pool.controls.is_empty() {
+        let squares = |values: &[f64]| {
+            self.all_cells().map(|(at, weight)| weight * values[at].powi(2)).sum::<f64>()
+        };
+        if squares(errors) <= ROUNDING * squares(&self.regressors[SCORE]) {
+            self.scaled(0.0)
+        } else if effective >= LEAST_EFFECTIVE_ROWS.0 && !self.pool.controls.is_empty() {
             Fitted { inflation: inflation(REGRESSORS), ..self.least_squares(errors) }
         } else if effective >= LEAST_EFFECTIVE_ROWS.1 {
             let (mut cross, mut square) = (0.0, 0.0);
-            for (at, weight) in (0..self.outputs()).flat_map(|k| self.cells(k)) {
+            for (at, weight) in self.all_cells() {
                 let expansion = self.regressors[SCORE][at] + self.regressors[CONTROLS][at];
                 cross += weight * expansion * errors[at];
                 square += weight * expansion * expansion;
@@ -117,7 +129,7 @@ impl Members<'_> {
         let seen: f64 =
             terms.map(|(&i, (at, _))| stands_for[i] * self.regressors[c][at].powi(2)).sum();
         let all = self.pool.control_squares[c * self.outputs() + k];
-        if seen > 0.0 { (all / seen - CHANCE_EXCESS).clamp(0.0, RIDGE.powi(-4)) } else { 0.0 }
+        if seen > 0.0 { (all / seen - CHANCE_EXCESS).clamp(0.0, ROUNDING.recip()) } else { 0.0 }
     }
 
     /// Replaces these rows' `errors` by their residuals, and adds Σ w × fitted error × x over the

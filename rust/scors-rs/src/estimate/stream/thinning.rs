@@ -18,11 +18,12 @@ use crate::newton::{pays_for_warm_start, warm_start};
 use crate::parallel;
 use crate::sampling::{mix, sketch_noise};
 
-/// The share of the capacity that thinning leaves while the estimate is moving, so that it is
-/// renewed often and little is lost; and once it is still, when solves would only cost time.
-const LEFT: (f64, f64) = (0.85, 0.5);
-/// It is moving if the linear predictors did, by this mean square beyond twice their noise.
-const MOVING_MEAN_SQUARE: f64 = 0.02;
+/// The share of the capacity that thinning leaves. The first renews the estimate often and loses
+/// little. The second takes a quarter of the solves, and will do while the sample is dear to solve
+/// and its error is below the third number of noise floors.
+const LEFT: (f64, f64, f64) = (0.85, 0.5, 0.003);
+/// A sample of this many bytes is dear to solve.
+const DEAR_BYTES: f64 = 4e6;
 /// With the curvature of fewer rows than this, nearly all responses are the same so far, as they are
 /// at the start of a file that is sorted by label. Slopes then mean nothing.
 const LEAST_EVENTS: f64 = 10.0;
@@ -34,7 +35,8 @@ struct Standing {
     measured: Measured,
     /// For each row, as in a [`Correction`](super::correction::Correction); or nothing.
     residuals: Vec<f64>,
-    is_moving: bool,
+    /// The sample's error, in noise floors.
+    error: f64,
 }
 
 impl State {
@@ -44,10 +46,11 @@ impl State {
         let plan = Plan::new((&self.settings, self.options), &sums.setup.model, &self.sample);
         let standing = self.renew_estimate(&mut sums, &plan, control)?;
         let data = self.sample.rows.view_with(&self.sample.working_levels())?;
-        let count = match (plan.repairs, standing.is_moving) {
+        let is_dear = plan.capacity as f64 * self.sample.row_bytes() > DEAR_BYTES;
+        let count = match (plan.repairs, is_dear && standing.error < LEFT.2) {
             (false, _) => plan.small_sample as f64,
-            (true, true) => LEFT.0 * plan.capacity as f64,
-            (true, false) => LEFT.1 * plan.capacity as f64,
+            (true, false) => LEFT.0 * plan.capacity as f64,
+            (true, true) => LEFT.1 * plan.capacity as f64,
         };
         let (chances, rates) = self.chances(&data, &standing, count.floor());
         // A step with only a diagonal overshoots for rows that the estimate has not been fitted to.
@@ -124,15 +127,8 @@ impl State {
             };
         let task = Task { settings, aim: Aim::Working, sketch_vectors: plan.sketch_vectors };
         let solved = kept.solve(task, start, control)?;
-        let latest = kept.members.last().map_or(&[][..], Vec::as_slice);
-        let over_latest = |value: &dyn Fn(usize) -> f64| {
-            latest.iter().map(|&i| self.sample.marks.stands_for[i] * value(i)).sum::<f64>()
-        };
-        let noise = solved.found.degrees_of_freedom * setup.dispersion(&solved.found.totals)
-            / sums.totals.curvature;
-        let is_moving = over_latest(&|i| solved.found.correction.movements[i])
-            > (MOVING_MEAN_SQUARE * setup.predictor_scale().powi(2) + 2.0 * noise)
-                * over_latest(&|i| kept.at_origins.curvature(i));
+        let floor = solved.found.degrees_of_freedom * setup.dispersion(&solved.found.totals);
+        let error = solved.found.correction.variance / floor;
         let spread = family.facts().kink.map(|_| kept.median_residual(&solved.found.measured));
         drop(kept);
 
@@ -145,7 +141,7 @@ impl State {
         Ok(Standing {
             measured: solved.found.measured,
             residuals: solved.found.correction.residuals,
-            is_moving,
+            error,
         })
     }
 
@@ -164,7 +160,7 @@ impl State {
         let measured = kept.measure(&sums.theta, &sketch, control)?;
         drop(kept);
         (sums.sketch, sums.trust, sums.may_be_separated) = (sketch, 0.0, true);
-        Ok(Standing { measured, residuals: Vec::new(), is_moving: true })
+        Ok(Standing { measured, residuals: Vec::new(), error: f64::INFINITY })
     }
 
     /// Each kept row's chance to stay, so that about `count` do; and the rates that give an arriving
