@@ -195,18 +195,24 @@ impl Stream {
     }
 
     /// Takes a chunk of rows, and gives each row's prediction, as a [`Scale::Response`], from the
-    /// rows before it. Before any row the coefficients are zero. It costs a solve for each row.
+    /// rows before it. Before any row the coefficients are zero, and a row of weight zero gets NaN.
+    /// It costs a solve for each row.
     pub fn predict_then_fit(&mut self, data: &Dataset, control: &Control) -> Result<Array2<f64>> {
         let mut next = self.state.shaped_for(data).map_or_else(|| self.clone(), Self::from);
         next.state.check(data, control)?;
         data.x.check_magnitude("X", LARGEST_VALUE, control)?;
         next.state.pending.learn_levels(&data.x.factors());
         let (family, mut predictions) = (self.settings().family, Vec::new());
+        let width = family.outputs().max(1 + usize::from(family.is_classifier()));
         for i in 0..data.len() {
             let mut row = next.state.pending.like();
             row.extend(data, [i])?;
             let row = row.view()?;
             control.nested(control.threads(), |control| {
+                if data.weight(i) == 0.0 {
+                    predictions.resize(predictions.len() + width, f64::NAN);
+                    return next.state.take(&row, control);
+                }
                 let fit = match next.state.is_empty() {
                     true => Fit::zero(family, row.x.ncols()),
                     false => next.fit_with(control)?,
@@ -224,7 +230,6 @@ impl Stream {
             control.report(i as u64 + 1, Some(data.len() as u64))?;
         }
         *self = next;
-        let width = predictions.len() / data.len();
         Ok(Array2::from_shape_fn((data.len(), width), |(i, k)| predictions[i * width + k]))
     }
 

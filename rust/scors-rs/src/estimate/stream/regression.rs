@@ -10,9 +10,10 @@ pub(super) const REGRESSORS: usize = CONTROLS + 1;
 /// The whole regression needs this many rows, counted by their weights. A single factor for the
 /// pool's expansions needs the second number.
 const LEAST_EFFECTIVE_ROWS: (f64, f64) = (15.0, 3.0);
-/// The relative ridge. The controls are often nearly collinear in the sample, and large coefficients
-/// that cancel there would not cancel for some dropped row.
-const RIDGE: f64 = 1e-4;
+/// The controls are often nearly collinear in the sample, and large coefficients that cancel there
+/// would not cancel for some dropped row. So a regressor that rests on n rows has the relative ridge
+/// (r / n)² for this r, and at least the second number.
+const RIDGE: (f64, f64) = (3.0, 1e-5);
 /// Errors whose squares are below this share of the scores' are rounding.
 const ROUNDING: f64 = 1e-20;
 /// A pool keeps at least this share of its curvature, so that the objective stays convex.
@@ -93,19 +94,22 @@ impl Members<'_> {
     fn least_squares(&self, errors: &[f64]) -> Fitted {
         let (mut partial, mut cross, mut square) = (Vec::new(), 0.0, 0.0);
         for k in 0..self.outputs() {
-            let mut sums = [[0.0; REGRESSORS + 1]; REGRESSORS];
+            let (mut sums, mut fourth) = ([[0.0; REGRESSORS + 1]; REGRESSORS], [0.0; REGRESSORS]);
             for (at, weight) in self.cells(k) {
                 let row: [f64; REGRESSORS + 1] = std::array::from_fn(|c| {
                     self.regressors.get(c).map_or(errors[at], |all| all[at])
                 });
-                for (sums, value) in sums.iter_mut().zip(row) {
+                for ((sums, fourth), value) in sums.iter_mut().zip(&mut fourth).zip(row) {
+                    *fourth += (weight * value * value).powi(2);
                     sums.iter_mut()
                         .zip(row)
                         .for_each(|(sum, other)| *sum += weight * value * other);
                 }
             }
             for (c, sums) in sums.iter_mut().enumerate() {
-                sums[c] *= 1.0 + RIDGE + self.unseen_share(c.min(CONTROLS - 1), k);
+                let ridge =
+                    (RIDGE.0 * fourth[c] / sums[c].powi(2)).min(RIDGE.0).powi(2).max(RIDGE.1);
+                sums[c] *= 1.0 + ridge + self.unseen_share(c.min(CONTROLS - 1), k);
             }
             let factor = Factor::new(&Symmetric::from_fn(CONTROLS, |a, b| sums[a][b]));
             let [of_last, of_error] = [CONTROLS, REGRESSORS].map(|column| {

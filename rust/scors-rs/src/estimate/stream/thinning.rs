@@ -27,8 +27,8 @@ const DEAR_BYTES: f64 = 4e6;
 /// With the curvature of fewer rows than this, nearly all responses are the same so far, as they are
 /// at the start of a file that is sorted by label. Slopes then mean nothing.
 const LEAST_EVENTS: f64 = 10.0;
-/// The share of the sample that goes to rows whose expansions have proved wrong.
-const RESIDUAL_SHARE: f64 = 0.3;
+/// The sizes add up to one, and this much more goes to rows whose expansions have proved wrong.
+const RESIDUAL_SHARE: f64 = 0.5;
 
 /// The kept rows at the new working estimate.
 struct Standing {
