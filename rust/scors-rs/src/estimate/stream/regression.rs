@@ -13,7 +13,7 @@ const LEAST_EFFECTIVE_ROWS: (f64, f64) = (15.0, 3.0);
 /// The controls are often nearly collinear in the sample, and large coefficients that cancel there
 /// would not cancel for some dropped row. So a regressor that rests on n rows has the relative ridge
 /// (r / n)² for this r, and at least the second number.
-const RIDGE: (f64, f64) = (3.0, 1e-5);
+const RIDGE: (f64, f64) = (4.0, 1e-5);
 /// Errors whose squares are below this share of the scores' are rounding.
 const ROUNDING: f64 = 1e-20;
 /// A pool keeps at least this share of its curvature, so that the objective stays convex.

@@ -4,7 +4,7 @@ use crate::model::{Evaluated, Family, curvature};
 use crate::sampling::{fraction, mix};
 
 /// A row's size is a sum of its measures, each scaled to get this share of the sample.
-const SHARES: [f64; MEASURES] = [0.25, 0.4, 0.15, 0.2];
+const SHARES: [f64; MEASURES] = [0.15, 0.35, 0.15, 0.35];
 /// Systematic sampling starts afresh after this many rows, so that periodic data cannot fall into
 /// step with it.
 const RUN: usize = 128;
