@@ -20,9 +20,21 @@ def saved_models():
             yield pytest.param(entry, id=name.strip().replace(" ", "-"))
 
 
-def had_unit_dispersion(model):
-    """Format 1's release took the dispersion of Huber's loss to be 1, which was wrong."""
-    return isinstance(getattr(model, "family", None), sr.Huber)
+def had_wrong_errors(model):
+    """Format 1's release took the dispersion of Huber's loss to be 1. And its streams put Fisher's
+    information in the sandwich of a loss that is not convex, where its fits had the Hessian."""
+    family = getattr(model, "family", None)
+    is_not_convex = isinstance(family, sr.Tweedie) and family.power > 2
+    return isinstance(family, sr.Huber) or (is_not_convex and model.covariance == "robust")
+
+
+def is_now_exact(recipe):
+    """Format 1's release kept the first 64 rows of a wide stream, but did not fit them exactly."""
+    return recipe.d > 2048 and recipe.n < 64
+
+
+# Wide streams were as far off in format 1's release, but did not say so.
+pytestmark = pytest.mark.filterwarnings("ignore:.*only the Hessian's diagonal")
 
 
 each_model = pytest.mark.parametrize("entry", list(saved_models()))
@@ -35,9 +47,11 @@ def test_a_saved_model_gives_its_answer_even_when_saved_again(entry):
         assert model.get_params() == recipe.new().get_params()
         assert model.n_samples_seen_ == recipe.n
         for name, value in entry["answer"].items():
+            if is_now_exact(recipe) and name in ("coef_", "intercept_"):
+                value = getattr(recipe.exact(), name)
             if name in ("classes_", "feature_names_in_"):
                 np.testing.assert_array_equal(getattr(model, name), value)
-            elif not (name in ("standard_errors_", "dispersion_") and had_unit_dispersion(model)):
+            elif not (name in ("standard_errors_", "dispersion_") and had_wrong_errors(model)):
                 # An unread stream is solved when opened, to the tolerance of this release.
                 np.testing.assert_allclose(getattr(model, name), value, rtol=1e-4, atol=1e-6)
         if recipe.n:

@@ -8,6 +8,7 @@ give the very draws that it uses. Nothing here checks its input, and nothing is 
 from .deterministic import coordinate_descent, gradient_descent, nesterov, newton, weiszfeld
 from .forgetting import forgetting
 from .objectives import GLM, FeedForward, GeometricMedian, Objective
+from .pooled import pooled
 from .stochastic import adagrad, adaptive_scors, average, random_scale, scors, sgd
 from .streaming import sherman_morrison, streaming_newton
 
@@ -24,6 +25,7 @@ __all__ = [
     "gradient_descent",
     "nesterov",
     "newton",
+    "pooled",
     "random_scale",
     "scors",
     "sgd",

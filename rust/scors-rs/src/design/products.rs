@@ -48,6 +48,18 @@ pub(super) trait Products {
     /// `sum += Σ scales[i] * row(i)`.
     fn accumulate(&self, scales: &[f64], sum: &mut [f64], ahead: &mut Ahead);
 
+    /// [`Products::accumulate`] for several runs of `scales`, and as many `sums` of this `stride`.
+    fn accumulate_each(
+        &self,
+        scales: &[f64],
+        (sums, stride): (&mut [f64], usize),
+        ahead: &mut Ahead,
+    ) {
+        let runs = scales.chunks_exact(scales.len() / (sums.len() / stride));
+        runs.zip(sums.chunks_exact_mut(stride))
+            .for_each(|(run, sum)| self.accumulate(run, sum, ahead));
+    }
+
     /// [`Products::accumulate`] with every value squared.
     fn accumulate_squares(&self, scales: &[f64], sum: &mut [f64]);
 
@@ -93,6 +105,24 @@ impl<Cells: Deref<Target = [f64]>> Products for DenseRows<Cells> {
 
     fn accumulate(&self, scales: &[f64], sum: &mut [f64], ahead: &mut Ahead) {
         dispatch!(|simd| dense::accumulate(simd, self.panel(), scales, sum, ahead));
+    }
+
+    fn accumulate_each(
+        &self,
+        scales: &[f64],
+        (sums, stride): (&mut [f64], usize),
+        ahead: &mut Ahead,
+    ) {
+        let groups =
+            scales.chunks(dense::GROUP * self.len).zip(sums.chunks_mut(dense::GROUP * stride));
+        for (scales, sums) in groups {
+            if scales.len() == dense::GROUP * self.len && stride == self.stride {
+                dispatch!(|simd| dense::accumulate_group(simd, self.panel(), scales, sums, ahead));
+            } else {
+                let runs = scales.chunks_exact(self.len).zip(sums.chunks_exact_mut(stride));
+                runs.for_each(|(run, sum)| self.accumulate(run, sum, ahead));
+            }
+        }
     }
 
     fn accumulate_squares(&self, scales: &[f64], sum: &mut [f64]) {

@@ -10,7 +10,7 @@ use super::products::{Products, Vectors};
 use super::row::Row;
 use super::standardisation::Standardisation;
 use crate::error::Result;
-use crate::kernels::dense::Ahead;
+use crate::kernels::dense::{Ahead, GROUP};
 use crate::kernels::{Aligned, vector};
 
 /// Sums that its products add to are padded to [`Tile::stride`].
@@ -147,34 +147,35 @@ impl<'a> Tile<'a> {
 
     /// `sums[k] += Σᵢ scales[k * len + i] * row(i)`.
     pub(crate) fn accumulate(&mut self, scales: &[f64], sums: &mut [f64]) {
-        let mut ahead = self.ahead;
-        self.for_each_sum(scales, sums, |scales, sum| {
-            self.products().accumulate(scales, sum, &mut ahead)
-        });
+        let (mut ahead, stride) = (self.ahead, self.stride());
+        for (scales, sums) in scales.chunks(GROUP * self.len).zip(sums.chunks_mut(GROUP * stride)) {
+            self.keeping_intercepts(scales, sums, |sums| {
+                self.products().accumulate_each(scales, (sums, stride), &mut ahead)
+            });
+        }
         self.ahead = ahead;
     }
 
     /// [`Tile::accumulate`] with every value squared.
     pub(crate) fn accumulate_squares(&self, scales: &[f64], sums: &mut [f64]) {
-        self.for_each_sum(scales, sums, |scales, sum| {
-            self.products().accumulate_squares(scales, sum)
-        });
-    }
-
-    /// Calls `add` for each output, and then puts the intercept's sum right.
-    fn for_each_sum(
-        &self,
-        scales: &[f64],
-        sums: &mut [f64],
-        mut add: impl FnMut(&[f64], &mut [f64]),
-    ) {
         for (scales, sum) in scales.chunks_exact(self.len).zip(sums.chunks_exact_mut(self.stride()))
         {
-            let first = sum[0];
-            add(scales, sum);
-            if self.copied.intercept {
-                sum[0] = first + vector::total(scales);
-            }
+            self.keeping_intercepts(scales, sum, |sum| {
+                self.products().accumulate_squares(scales, sum)
+            });
+        }
+    }
+
+    /// Calls `add` on at most [`GROUP`] sums, and then puts their intercepts' entries right.
+    fn keeping_intercepts(&self, scales: &[f64], sums: &mut [f64], add: impl FnOnce(&mut [f64])) {
+        let (stride, count) = (self.stride(), scales.len() / self.len);
+        let before: [f64; GROUP] =
+            std::array::from_fn(|k| sums.get(k * stride).copied().unwrap_or(0.0));
+        add(&mut sums[..count * stride]);
+        for (k, scales) in
+            scales.chunks_exact(self.len).enumerate().filter(|_| self.copied.intercept)
+        {
+            sums[k * stride] = before[k] + vector::total(scales);
         }
     }
 

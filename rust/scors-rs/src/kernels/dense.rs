@@ -247,6 +247,63 @@ fn accumulate_strip<S: Simd, const V: usize>(
     V
 }
 
+/// Sums that [`accumulate_group`] takes at once. With four vectors of each, they fill the registers.
+pub(crate) const GROUP: usize = 3;
+
+/// [`accumulate`] for [`GROUP`] runs of scales and as many sums, reading the rows once. It rounds alike.
+#[inline(always)]
+pub(crate) fn accumulate_group<S: Simd>(
+    simd: S,
+    rows: Panel,
+    scales: &[f64],
+    sums: &mut [f64],
+    ahead: &mut Ahead,
+) {
+    let (sums, len) = (S::as_mut_simd_f64s(sums).0, rows.stride / S::F64_LANES);
+    let (mut local, mut j) = (*ahead, 0);
+    while j < len {
+        j += match len - j {
+            1 => group_strip::<S, 1>(simd, rows, j, scales, sums, &mut local),
+            2 => group_strip::<S, 2>(simd, rows, j, scales, sums, &mut local),
+            3 | 5 | 6 => group_strip::<S, 3>(simd, rows, j, scales, sums, &mut local),
+            _ => group_strip::<S, 4>(simd, rows, j, scales, sums, &mut local),
+        };
+    }
+    *ahead = local;
+}
+
+/// [`accumulate_group`] for the `V` vectors from `j`. Returns `V`.
+#[inline(always)]
+fn group_strip<S: Simd, const V: usize>(
+    simd: S,
+    rows: Panel,
+    j: usize,
+    scales: &[f64],
+    sums: &mut [S::f64s],
+    ahead: &mut Ahead,
+) -> usize {
+    let (n, len) = (rows.rows, rows.stride / S::F64_LANES);
+    assert!(j + V <= len);
+    let scales: [&[f64]; GROUP] = std::array::from_fn(|k| &scales[k * n..][..n]);
+    let mut strips = [[simd.splat_f64s(0.0); V]; GROUP];
+    for i in 0..n {
+        ahead.fetch_line();
+        for v in 0..V {
+            // SAFETY: `i` is below the panel's rows, and `j + v` was checked above.
+            let x = unsafe { rows.vector::<S>(i, j + v) };
+            for (strip, scales) in strips.iter_mut().zip(scales) {
+                strip[v] = simd.mul_add_e_f64s(simd.splat_f64s(scales[i]), x, strip[v]);
+            }
+        }
+    }
+    for (sums, strip) in sums.chunks_exact_mut(len).zip(strips) {
+        for (sum, part) in sums[j..].iter_mut().zip(strip) {
+            *sum = simd.add_f64s(*sum, part);
+        }
+    }
+    V
+}
+
 /// `sum += Σ scales[i] * rows[i]²`, element by element.
 #[inline(always)]
 pub(crate) fn accumulate_squares<S: Simd>(simd: S, rows: Panel, scales: &[f64], sum: &mut [f64]) {

@@ -226,6 +226,7 @@ fn sums_of(setup: snapshot::Setup, theta: Vec<f64>, past: snapshot::Past) -> sna
         sketch,
         rates,
         thinned_at,
+        sampling_error: None,
         trust,
         may_be_separated,
         smoothing,

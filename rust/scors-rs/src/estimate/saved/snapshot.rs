@@ -103,6 +103,7 @@ pub(crate) struct Sums {
     pub sketch: Floats,
     pub rates: Option<[f64; 4]>,
     pub thinned_at: u64,
+    pub sampling_error: Option<f64>,
     pub trust: f64,
     pub may_be_separated: bool,
     pub smoothing: f64,

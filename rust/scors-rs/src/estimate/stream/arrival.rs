@@ -1,6 +1,5 @@
 //! Cutting a chunk into blocks, and deciding which rows of each block stay.
 
-use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -18,9 +17,6 @@ use crate::error::{Error, Result};
 use crate::model::LinearModel;
 use crate::parallel;
 use crate::sampling::mix;
-
-/// The estimate is renewed at least whenever the rows have grown by this factor.
-const GROWTH: u64 = 2;
 
 /// What it takes to restore the state of before a chunk. The rows are only ever appended to, or
 /// replaced as a whole, so none is copied for it.
@@ -52,7 +48,11 @@ impl<'a> Chunk<'a> {
     }
 
     fn rows(&self, range: Range<usize>) -> impl Iterator<Item = usize> {
-        range.map(|at| self.positions.as_ref().map_or(at, |positions| positions[at]))
+        range.map(|at| self.position(at))
+    }
+
+    fn position(&self, at: usize) -> usize {
+        self.positions.as_ref().map_or(at, |positions| positions[at])
     }
 }
 
@@ -70,11 +70,9 @@ impl State {
     }
 
     pub(super) fn plan(&self) -> Plan {
-        let plan =
-            |model: &LinearModel| Plan::new((&self.settings, self.options), model, &self.sample);
         match &self.sums {
-            Some(sums) => plan(&sums.setup.model),
-            None => plan(&self.raw_model(&self.sample.working_levels())),
+            Some(sums) => self.plan_for(&sums.setup.model, sums.sampling_error),
+            None => self.plan_for(&self.raw_model(&self.sample.working_levels()), None),
         }
     }
 
@@ -84,9 +82,8 @@ impl State {
         let room = plan.capacity.saturating_sub(self.sample.len());
         match sums.filter(|sums| sums.rates.is_some()) {
             None => (room > 0).then_some(room.min(plan.block)),
-            Some(sums) => {
-                (room >= plan.block && self.taken / GROWTH < sums.thinned_at).then_some(plan.block)
-            }
+            Some(sums) => (room >= plan.block && self.taken / plan.growth < sums.thinned_at)
+                .then_some(plan.block),
         }
     }
 
@@ -182,16 +179,26 @@ impl State {
         };
         parallel::for_each_ordered((chunk.len() - start) / size, control, work, |part| {
             let Some(part) = part.filter(|_| !is_over.load(Relaxed)) else { return };
-            outcome = part.and_then(|(pool, kept)| {
+            outcome = part.and_then(|(pool, kept): (Pool, Staying)| {
                 self.taken += size as u64;
                 let open = self.sums.as_mut().and_then(|sums| Arc::make_mut(sums).pools.last_mut());
                 open.into_iter().for_each(|open| Arc::make_mut(open).add(&pool));
-                self.sample.append((&kept.rows.view()?, &kept.marks), 0..kept.len())
+                let cells = self.sample.rows.cells();
+                self.sample.extend_marked(chunk.data, kept.rows.into_iter(), kept.marks)?;
+                // An extreme value gives its row an extreme leverage, so it is among those that stay.
+                check_values(&self.sample.rows, cells)
             });
             is_over.store(outcome.is_err() || self.next_block() != Some(size), Relaxed);
         })?;
         outcome.map(|()| (self.taken - taken) as usize)
     }
+}
+
+/// The rows of a block that stay, by their positions in the chunk.
+#[derive(Default)]
+struct Staying {
+    rows: Vec<usize>,
+    marks: Marks,
 }
 
 /// Parts arriving rows into those that stay and a pool of the others.
@@ -208,39 +215,40 @@ struct Sieve<'a> {
 
 impl Sieve<'_> {
     /// `stream` is the number of rows before the block.
-    fn block(&self, chunk: &Chunk, range: Range<usize>, stream: u64) -> Result<(Pool, Sample)> {
+    fn block(&self, chunk: &Chunk, range: Range<usize>, stream: u64) -> Result<(Pool, Staying)> {
         // Rows are read in place only where that rounds exactly as reading them from a buffer does.
         let x = &chunk.data.x;
         if chunk.positions.is_none() && x.row_major().is_some() && !self.kind.is_sparse() {
-            return self.part((chunk.data, chunk.data), range, &[], stream);
+            return self.part(chunk.data, range, &[], stream);
         }
         let mut rows = self.kind.clone();
-        rows.extend(chunk.data, chunk.rows(range))?;
+        rows.extend(chunk.data, chunk.rows(range.clone()))?;
         let is_new =
             |(code, levels): (&u32, &Levels)| *code != NO_LEVEL && *code as usize >= levels.count;
         let with_new_levels = rows.codes.chunks_exact(self.levels.len().max(1));
         let unknown: Vec<bool> =
             with_new_levels.map(|codes| codes.iter().zip(&self.levels).any(is_new)).collect();
-        let mut known = Cow::Borrowed(&rows);
         for (i, _) in unknown.iter().enumerate().filter(|(_, is_unknown)| **is_unknown) {
-            known.to_mut().codes[i * self.levels.len()..][..self.levels.len()].fill(NO_LEVEL);
+            rows.codes[i * self.levels.len()..][..self.levels.len()].fill(NO_LEVEL);
         }
-        self.part((&known.view_with(&self.levels)?, &rows.view()?), 0..rows.len(), &unknown, stream)
+        let (pool, mut kept) =
+            self.part(&rows.view_with(&self.levels)?, 0..rows.len(), &unknown, stream)?;
+        kept.rows.iter_mut().for_each(|row| *row = chunk.position(range.start + *row));
+        Ok((pool, kept))
     }
 
-    /// The rows are given twice: with only the levels that the model has, and as they are. Those
-    /// that are `unknown` to the model stay.
+    /// Rows with a level that is `unknown` to the model stay.
     fn part(
         &self,
-        (known, data): (&Dataset, &Dataset),
+        data: &Dataset,
         range: Range<usize>,
         unknown: &[bool],
         stream: u64,
-    ) -> Result<(Pool, Sample)> {
+    ) -> Result<(Pool, Staying)> {
         let (sums, model) = (self.sums, &self.sums.setup.model);
-        let mut expansion = Expansion::new(model, known, &self.request, stream);
+        let mut expansion = Expansion::new(model, data, &self.request, stream);
         let (mut draw, mut measures) = (Draw::new(mix(self.seed, stream)), Measures::default());
-        let (mut chosen, mut stands_for, mut origins) = (Vec::new(), Vec::new(), Vec::new());
+        let mut kept = Staying::default();
         let (end, capacity) = (range.end, expansion.worker.rows.tile.capacity());
         for run in expansion.worker.rows.tile.runs(range) {
             let worker = &mut expansion.worker;
@@ -254,18 +262,16 @@ impl Sieve<'_> {
                 else {
                     continue;
                 };
-                chosen.push(i);
-                stands_for.push(std::mem::take(&mut rows.weight[at]) * (chance.recip() - 1.0));
+                kept.rows.push(i);
+                kept.marks
+                    .stands_for
+                    .push(std::mem::take(&mut rows.weight[at]) * (chance.recip() - 1.0));
                 let predictors = rows.predictors[at..rows.losses.score.len()].iter();
-                origins.extend(predictors.step_by(run.len()));
+                kept.marks.origins.extend(predictors.step_by(run.len()));
             }
             expansion.add();
         }
-        let mut kept = Sample::like(&self.kind);
-        kept.extend(data, chosen)?;
-        // An extreme value gives its row an extreme leverage, so it is among those that stay.
-        check_values(&kept.rows, 0)?;
-        let pools = vec![sums.pools.len() as u32 - 1; kept.len()];
-        Ok((expansion.finish()?, Sample { marks: Marks { stands_for, origins, pools }, ..kept }))
+        kept.marks.pools = vec![sums.pools.len() as u32 - 1; kept.rows.len()];
+        Ok((expansion.finish()?, kept))
     }
 }

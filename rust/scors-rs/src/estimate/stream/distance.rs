@@ -12,8 +12,9 @@ use crate::error::Result;
 use crate::linalg::moved;
 use crate::model::{Query, Rows, summarise};
 
-/// The relative variance that a Hessian's diagonal has as an estimate of the whole.
-const DIAGONAL_VARIANCE: f64 = 1.0;
+/// The relative variance that a diagonal has as an estimate of a Hessian, in a past and in a pool.
+/// A pool's is measured on its kept rows, which move far more than those that went. Both are rough.
+const DIAGONAL_VARIANCE: (f64, f64) = (0.5, 0.15);
 /// An expansion's score is wrong by ½ a′Δη², and a′ is at most about a. The part of that error which
 /// the columns can follow leaves this share of Σ a Δη⁴.
 const THIRD_ORDER: f64 = 1.0 / 16.0;
@@ -94,7 +95,7 @@ impl Distance {
             None => THIRD_ORDER * typical,
         };
         let is_diagonal = past.quadratic.hessian.is_diagonal() && setup.model.head() > 0;
-        let variance = if is_diagonal { DIAGONAL_VARIANCE } else { past.hessian_variance };
+        let variance = if is_diagonal { DIAGONAL_VARIANCE.0 } else { past.hessian_variance };
         self.gap += overall * past.gap;
         if movement > 0.0 {
             self.gap += along.max(overall) * movement * (0.5 * variance + bend);
@@ -138,7 +139,7 @@ fn pools_gap(kept: &Kept, solved: &Solved) -> f64 {
     let (mut gram, mut most_bias) = (0.0, 0.0);
     for (pool, rows) in kept.sums.pools.iter().zip(&kept.members) {
         let variance = match pool.quadratic.hessian.is_diagonal() && kept.model().head() > 0 {
-            true => DIAGONAL_VARIANCE,
+            true => DIAGONAL_VARIANCE.1,
             false => (pool.sampling_noise
                 / pool.quadratic.totals.curvature
                 / solved.found.totals.curvature)

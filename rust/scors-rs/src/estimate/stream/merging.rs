@@ -88,7 +88,11 @@ impl State {
         }
         let pools = self.sums.as_ref().map_or(0, |sums| sums.pools.len() as u32);
         theirs.marks.pools.iter_mut().for_each(|pool| *pool += pools);
-        self.sample.append((&theirs.rows.view_with(&levels)?, &theirs.marks), 0..theirs.len())?;
+        self.sample.extend_marked(
+            &theirs.rows.view_with(&levels)?,
+            0..theirs.rows.len(),
+            theirs.marks,
+        )?;
 
         if let Some(theirs) = &other.sums {
             self.sums = Some(self.united_sums(theirs, &codes, control)?.into());

@@ -1,10 +1,8 @@
 //! How a stream spends its memory and its time. It depends on the problem alone.
 
-use super::is_wide;
-use super::sample::Sample;
+use super::{State, is_wide};
 use crate::control::setters;
 use crate::error::{Result, ensure};
-use crate::estimate::Estimator;
 use crate::model::{LinearModel, RowCost, SKETCH_VECTORS};
 use crate::newton::SAMPLING_RATE;
 
@@ -20,8 +18,16 @@ const SMALLEST_MAX_ROWS: usize = 10;
 const POOLS: (usize, usize) = (100, 12);
 /// Values of `X` in a block: 2 MB, which pays for starting a task and is seldom cut by a chunk's end.
 const BLOCK_CELLS: usize = 1 << 18;
-/// A block is at most this part of the capacity, so that one fits in the room that thinning leaves.
-const BLOCKS_IN_CAPACITY: usize = 16;
+/// Thinning leaves the first share of the capacity, which renews the estimate often and loses little.
+/// A sample that is dear to solve is thinned to the later shares, with a quarter and an eighth of the
+/// solves, while its error is below that many noise floors.
+const LEFT: [(f64, f64); 3] = [(0.85, f64::INFINITY), (0.5, 3e-3), (0.3, STEADY_FLOORS)];
+const DEAR_BYTES: f64 = 4e6;
+/// With an error below this the estimate has hardly moved, and the rows are as good as shuffled. A
+/// dear Gram matrix is then sampled, with this many times the rows that are kept. If the estimate
+/// moves after all, its noise is of about the size of the sample's own, and counts as error.
+const STEADY_FLOORS: f64 = 1e-4;
+const STEADY_GRAM_ROWS: f64 = 3.0;
 /// A reading is anchored at a multiple of this many rows, and so blocks are such multiples too.
 pub(super) const ANCHOR_ROWS: usize = 100;
 /// Where the sample only has to hold the rows of high leverage and measure the error, it has this
@@ -29,7 +35,7 @@ pub(super) const ANCHOR_ROWS: usize = 100;
 const SMALL_SAMPLE: (usize, usize) = (10, 500);
 /// Rows for each parameter in a sampled Gram matrix that must be right to about 1%.
 const FINE_SAMPLING_RATE: f64 = 30.0 * SAMPLING_RATE;
-/// Shuffled rows get an exact Gram matrix while it costs no more than this many gradients.
+/// A Gram matrix that costs no more than this many gradients is never worth sampling.
 const CHEAP_GRAM: f64 = 1.5;
 /// Vectors for the leverages of a full sample: the most, or the second number above the third
 /// number of parameters. With θ, that fills two of the kernel's blocks.
@@ -80,32 +86,21 @@ pub(super) struct Plan {
     pub gram: Gram,
     /// Whether the sample fills the capacity, to repair expansions that are far off.
     pub repairs: bool,
-    /// The most rows that thinning leaves if it does not.
-    pub small_sample: usize,
+    /// The rows that thinning leaves, and the factor by which all rows may grow before the next.
+    pub left: usize,
+    pub growth: u64,
     pub pools: usize,
     pub sketch_vectors: usize,
 }
 
-impl Plan {
-    pub(super) fn new(
-        (settings, options): (&Estimator, Pooled),
-        model: &LinearModel,
-        sample: &Sample,
-    ) -> Self {
-        let (family, dim, wide) = (model.family, model.dim(), is_wide(model));
+impl State {
+    /// The plan for this model, if the sample's error was so many noise floors when it was measured.
+    pub(super) fn plan_for(&self, model: &LinearModel, error: Option<f64>) -> Plan {
+        let (Self { settings, options, sample, .. }, family) = (self, model.family);
+        let (dim, wide) = (model.dim(), is_wide(model));
         let second = settings.covariance.and_then(|kind| kind.second_matrix(family));
         let repairs =
             !options.shuffled && !wide && (!family.facts().is_quadratic || second.is_some());
-        let row_length = sample.row_length();
-        let cost = RowCost::new(family, row_length, sample.rows.is_sparse());
-        let gram = match options.shuffled && cost.hessian > CHEAP_GRAM * cost.gradient {
-            _ if wide => Gram::Diagonal,
-            true if settings.covariance.is_none() => Gram::Sampled(SAMPLING_RATE),
-            // Softmax has a Gram matrix for each pair of classes, and a row matters in few.
-            _ if family.outputs() > 2 => Gram::Sampled(FINE_SAMPLING_RATE),
-            true => Gram::Sampled(FINE_SAMPLING_RATE),
-            false => Gram::Exact,
-        };
         let sketch_vectors = match dim {
             _ if !repairs => SKETCH_VECTORS,
             dim if dim > SKETCH.2 => SKETCH.1,
@@ -124,15 +119,42 @@ impl Plan {
             ((bytes / sample.row_bytes()) as usize).max(least)
         });
 
-        // Powers of two keep the block the same while the mean length of sparse rows wavers.
+        let is_dear = capacity as f64 * sample.row_bytes() > DEAR_BYTES;
+        // Until the error has been measured, it is taken to be small but not negligible.
+        let error = if is_dear { error.unwrap_or(STEADY_FLOORS) } else { f64::MAX };
+        let share = LEFT.iter().rfind(|(_, below)| error < *below).map_or(LEFT[0].0, |left| left.0);
+        let left = match repairs {
+            true => (share * capacity as f64) as usize,
+            false => (SMALL_SAMPLE.0 * dim).max(SMALL_SAMPLE.1).min(capacity / 4),
+        };
+
+        let row_length = sample.row_length();
+        let cost = RowCost::new(family, row_length, sample.rows.is_sparse());
+        let is_steady = repairs && error < STEADY_FLOORS && !family.facts().is_quadratic;
+        let least_rate =
+            if settings.covariance.is_some() { FINE_SAMPLING_RATE } else { SAMPLING_RATE };
+        let gram = match cost.hessian > CHEAP_GRAM * cost.gradient {
+            _ if wide => Gram::Diagonal,
+            true if options.shuffled => Gram::Sampled(least_rate),
+            // Softmax has a Gram matrix for each pair of classes, and a row matters in few.
+            _ if family.outputs() > 2 => Gram::Sampled(FINE_SAMPLING_RATE),
+            true if is_steady => {
+                Gram::Sampled(least_rate.max(STEADY_GRAM_ROWS * (capacity / dim) as f64))
+            }
+            _ => Gram::Exact,
+        };
+
+        // Two blocks fit in the room that thinning leaves. Powers of two keep the block the same while
+        // the mean length of sparse rows wavers.
         let cells = (BLOCK_CELLS / (row_length + 1).next_power_of_two()).max(4 * head as usize);
-        let block = cells.min(1 << (capacity / BLOCKS_IN_CAPACITY).max(1).ilog2());
-        Self {
+        let block = cells.min(1 << ((capacity - left) / 2).max(1).ilog2());
+        Plan {
             capacity,
-            block: if block > ANCHOR_ROWS { block - block % ANCHOR_ROWS } else { block.max(1) },
+            block: if block > ANCHOR_ROWS { block - block % ANCHOR_ROWS } else { block },
             gram,
             repairs,
-            small_sample: (SMALL_SAMPLE.0 * dim).max(SMALL_SAMPLE.1).min(capacity / 4),
+            left,
+            growth: if repairs { (share.recip().ceil() as u64).max(2) } else { 2 },
             pools: pools.min(capacity / POOLS.0).max(1),
             sketch_vectors,
         }

@@ -122,7 +122,8 @@ pub(super) struct Expansion<'a> {
     model: &'a LinearModel,
     request: &'a Request,
     pub worker: Worker<'a>,
-    controls: Vec<Aligned>,
+    /// The totals of the controls other than the score, whose total is the gradient.
+    controls: Aligned,
     control_squares: Vec<f64>,
     /// What the move from η₀ to the centre adds to the gradient, and to the value.
     moved: (Aligned, f64),
@@ -141,9 +142,10 @@ impl<'a> Expansion<'a> {
         let mut worker = Worker::new(model, data, &request.query, &request.vectors, stream);
         worker.has_weights = true;
         let zeros = Aligned::zeros(worker.rows.tile.stride() * model.family.outputs());
-        let controls = vec![zeros.clone(); if request.has_controls { CONTROLS } else { 0 }];
+        let count = usize::from(request.has_controls);
+        let controls = Aligned::zeros(count * (CONTROLS - 1) * zeros.len());
         let (control_squares, moved) =
-            (vec![0.0; controls.len() * model.family.outputs()], (zeros, 0.0));
+            (vec![0.0; count * CONTROLS * model.family.outputs()], (zeros, 0.0));
         Self {
             model,
             request,
@@ -160,16 +162,19 @@ impl<'a> Expansion<'a> {
     pub(super) fn add(&mut self) {
         self.worker.add();
         let Evaluated { tile, y, weight, losses, .. } = &mut self.worker.rows;
-        let mut squares = self.control_squares.iter_mut();
-        for (control, total) in self.controls.iter_mut().enumerate() {
+        self.scales.clear();
+        for (control, squares) in
+            self.control_squares.chunks_mut(losses.score.len() / y.len()).enumerate()
+        {
             control_values(control, y, losses, &mut self.values);
-            self.scales.clear();
-            for (values, squares) in self.values.chunks_exact(y.len()).zip(&mut squares) {
+            for (values, squares) in self.values.chunks_exact(y.len()).zip(squares) {
+                let start = self.scales.len();
                 self.scales.extend(values.iter().zip(&*weight).map(|(value, w)| value * w));
-                *squares += inner(values, &self.scales[self.scales.len() - y.len()..]);
+                *squares += inner(values, &self.scales[start..]);
+                self.scales.truncate(start + if control == SCORE { 0 } else { y.len() });
             }
-            tile.accumulate(&self.scales, total);
         }
+        tile.accumulate(&self.scales, &mut self.controls);
     }
 
     /// Loads and adds some `rows`, each expanded about its origin.
@@ -197,13 +202,18 @@ impl<'a> Expansion<'a> {
 
     pub(super) fn finish(self) -> Result<Pool> {
         let (mut summary, width) = (self.worker.finish(), self.model.width());
+        let mut controls = self.controls.unpadded(width);
+        if !controls.is_empty() {
+            let at = SCORE * self.model.dim();
+            controls.splice(at..at, summary.gradient.iter().copied());
+        }
         summary.totals.deviance += self.moved.1;
         add_scaled(1.0, &self.moved.0.unpadded(width), &mut summary.gradient);
         if !summary.is_finite() {
             return Err(Error::overflow());
         }
         Ok(Pool {
-            controls: self.controls.into_iter().flat_map(|total| total.unpadded(width)).collect(),
+            controls,
             control_squares: self.control_squares,
             second: summary.moments.pop(),
             sampling_noise: self.request.noise * summary.totals.curvature,

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use crate::design::{Buffer, Dataset, Levels};
 use crate::error::Result;
+use crate::linalg::select;
 
 /// Before any sparse row is seen, it is taken to have at most this many values.
 const GUESSED_ROW_LENGTH: usize = 1000;
@@ -26,6 +27,22 @@ pub(super) struct Marks {
     pub origins: Vec<f64>,
     /// The pool that it would have joined.
     pub pools: Vec<u32>,
+}
+
+impl Marks {
+    /// Those of some rows.
+    pub(super) fn select(&self, rows: &[usize]) -> Self {
+        let outputs = self.origins.len() / self.pools.len().max(1);
+        Self {
+            stands_for: select(&self.stands_for, rows),
+            origins: rows
+                .iter()
+                .flat_map(|i| &self.origins[i * outputs..][..outputs])
+                .copied()
+                .collect(),
+            pools: rows.iter().map(|&i| self.pools[i]).collect(),
+        }
+    }
 }
 
 impl Sample {
@@ -79,20 +96,18 @@ impl Sample {
         Ok(())
     }
 
-    /// Appends rows of `data` with their `marks`.
-    pub(super) fn append(
+    /// Appends rows of `data`, for which these are the `marks`.
+    pub(super) fn extend_marked(
         &mut self,
-        (data, marks): (&Dataset, &Marks),
-        rows: impl Iterator<Item = usize> + Clone,
+        data: &Dataset,
+        rows: impl Iterator<Item = usize>,
+        marks: Marks,
     ) -> Result<()> {
         let (before, outputs) = (self.len(), self.outputs());
-        self.extend(data, rows.clone())?;
-        let Marks { stands_for, origins, pools } = &mut self.marks;
-        for (to, from) in (before..).zip(rows).filter(|&(_, from)| marks.stands_for[from] > 0.0) {
-            (stands_for[to], pools[to]) = (marks.stands_for[from], marks.pools[from]);
-            origins[to * outputs..][..outputs]
-                .copy_from_slice(&marks.origins[from * outputs..][..outputs]);
-        }
+        self.extend(data, rows)?;
+        self.marks.stands_for[before..].copy_from_slice(&marks.stands_for);
+        self.marks.origins[before * outputs..].copy_from_slice(&marks.origins);
+        self.marks.pools[before..].copy_from_slice(&marks.pools);
         Ok(())
     }
 

@@ -36,6 +36,8 @@ const WIDE_TOLERANCE: f64 = 1e-4;
 /// Lifting the working ridge would move a typical linear predictor by about one in a separated
 /// direction, and by far less than this in any other.
 const SEPARATED_CHANGE: f64 = 0.2;
+/// Along such a direction the pools' curvature is too high by at most this factor.
+const STALE_CURVATURE: f64 = 200.0;
 /// The sample's own objective is least about its variance away from the exact fit. Rounds that raise
 /// it by this many times that have gone astray.
 const ASTRAY: f64 = 10.0;
@@ -330,9 +332,8 @@ impl<'a> Kept<'a> {
         add_scaled(1.0, &pull(self.penalty(task, &totals, &theta)), &mut slip);
         let remainder = 0.5 * square(&slip)?;
         let held_back = pull(setup.regulariser(task.settings.penalty, self.total_weight()));
-        let may_be_separated = setup
-            .max_predictor_change(&newton.precondition(&held_back, control)?)
-            > SEPARATED_CHANGE;
+        let may_be_separated = matches!(task.aim, Aim::Working)
+            && self.runs_away((newton, &theta), &held_back, control)?;
         Ok(Findings {
             theta,
             sketch,
@@ -344,5 +345,26 @@ impl<'a> Kept<'a> {
             remainder,
             may_be_separated,
         })
+    }
+
+    /// Whether `theta` would move far without the working ridge, which has this `pull` on it.
+    fn runs_away(
+        &self,
+        (newton, theta): (&Newton, &[f64]),
+        pull: &[f64],
+        control: &Control,
+    ) -> Result<bool> {
+        let direction = newton.precondition(pull, control)?;
+        let (change, square) =
+            (self.sums.setup.max_predictor_change(&direction), inner(pull, &direction));
+        if change > SEPARATED_CHANGE || change <= SEPARATED_CHANGE / STALE_CURVATURE {
+            return Ok(change > SEPARATED_CHANGE);
+        }
+        // The pools still have the curvature of earlier estimates, and only the sample has today's.
+        let (rows, query) =
+            (reweighted(&self.data, self.full_weights()), Query { direction, ..Query::at(theta) });
+        let curvature =
+            summarise(self.model(), &rows, Rows::all(&rows), &query, control)?.movement[0];
+        Ok(change * square > SEPARATED_CHANGE * curvature)
     }
 }

@@ -30,6 +30,8 @@ pub(super) struct Sums {
     pub rates: Option<Rates>,
     /// The rows that had been taken at the last thinning.
     pub thinned_at: u64,
+    /// The sample's error then, in noise floors, once there were pools to measure it by.
+    pub sampling_error: Option<f64>,
     /// The share of the sample's correction that the last solve used.
     pub trust: f64,
     /// Whether only the working ridge kept some coefficient from running away.
@@ -63,6 +65,7 @@ impl Sums {
             sketch,
             rates,
             thinned_at,
+            sampling_error: None,
             trust,
             may_be_separated,
             smoothing,

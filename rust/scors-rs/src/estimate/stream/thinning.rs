@@ -18,12 +18,6 @@ use crate::newton::{pays_for_warm_start, warm_start};
 use crate::parallel;
 use crate::sampling::{mix, sketch_noise};
 
-/// The share of the capacity that thinning leaves. The first renews the estimate often and loses
-/// little. The second takes a quarter of the solves, and will do while the sample is dear to solve
-/// and its error is below the third number of noise floors.
-const LEFT: (f64, f64, f64) = (0.85, 0.5, 0.003);
-/// A sample of this many bytes is dear to solve.
-const DEAR_BYTES: f64 = 4e6;
 /// With the curvature of fewer rows than this, nearly all responses are the same so far, as they are
 /// at the start of a file that is sorted by label. Slopes then mean nothing.
 const LEAST_EVENTS: f64 = 10.0;
@@ -35,24 +29,17 @@ struct Standing {
     measured: Measured,
     /// For each row, as in a [`Correction`](super::correction::Correction); or nothing.
     residuals: Vec<f64>,
-    /// The sample's error, in noise floors.
-    error: f64,
 }
 
 impl State {
     /// Thins the sample, and returns the one that it replaces. An error changes nothing.
     pub(super) fn thin(&mut self, control: &Control) -> Result<Sample> {
         let mut sums = self.working_sums(control)?;
-        let plan = Plan::new((&self.settings, self.options), &sums.setup.model, &self.sample);
+        let plan = self.plan_for(&sums.setup.model, None);
         let standing = self.renew_estimate(&mut sums, &plan, control)?;
+        let plan = self.plan_for(&sums.setup.model, sums.sampling_error);
         let data = self.sample.rows.view_with(&self.sample.working_levels())?;
-        let is_dear = plan.capacity as f64 * self.sample.row_bytes() > DEAR_BYTES;
-        let count = match (plan.repairs, is_dear && standing.error < LEFT.2) {
-            (false, _) => plan.small_sample as f64,
-            (true, false) => LEFT.0 * plan.capacity as f64,
-            (true, true) => LEFT.1 * plan.capacity as f64,
-        };
-        let (chances, rates) = self.chances(&data, &standing, count.floor());
+        let (chances, rates) = self.chances(&data, &standing, plan.left as f64);
         // A step with only a diagonal overshoots for rows that the estimate has not been fitted to.
         sums.rates = rates.filter(|_| plan.gram != Gram::Diagonal);
 
@@ -74,7 +61,7 @@ impl State {
             self.add_to_pool((&mut sums, p), &plan, (&data, rows, &marks.origins), control)?;
         }
         let mut sample = self.sample.emptied();
-        sample.append((&data, &marks), staying.into_iter())?;
+        sample.extend_marked(&data, staying.iter().copied(), marks.select(&staying))?;
         drop(data);
         sums.thinned_at = self.taken;
         self.sums = Some(sums.into());
@@ -128,10 +115,11 @@ impl State {
         let task = Task { settings, aim: Aim::Working, sketch_vectors: plan.sketch_vectors };
         let solved = kept.solve(task, start, control)?;
         let floor = solved.found.degrees_of_freedom * setup.dispersion(&solved.found.totals);
-        let error = solved.found.correction.variance / floor;
+        let error = (!sums.pools.is_empty()).then(|| solved.found.correction.variance / floor);
         let spread = family.facts().kink.map(|_| kept.median_residual(&solved.found.measured));
         drop(kept);
 
+        sums.sampling_error = error;
         (sums.theta, sums.totals, sums.sketch) =
             (solved.optimum.theta, solved.found.totals, solved.found.sketch);
         (sums.trust, sums.may_be_separated) = (solved.found.trust, solved.found.may_be_separated);
@@ -141,7 +129,6 @@ impl State {
         Ok(Standing {
             measured: solved.found.measured,
             residuals: solved.found.correction.residuals,
-            error,
         })
     }
 
@@ -160,7 +147,8 @@ impl State {
         let measured = kept.measure(&sums.theta, &sketch, control)?;
         drop(kept);
         (sums.sketch, sums.trust, sums.may_be_separated) = (sketch, 0.0, true);
-        Ok(Standing { measured, residuals: Vec::new(), error: f64::INFINITY })
+        sums.sampling_error = Some(f64::INFINITY);
+        Ok(Standing { measured, residuals: Vec::new() })
     }
 
     /// Each kept row's chance to stay, so that about `count` do; and the rates that give an arriving
