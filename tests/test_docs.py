@@ -79,3 +79,9 @@ def test_one_pass_intervals_cover():
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_file_is_fitted_under_a_memory_cap():
     assert int(re.search(r"(\d+) of 50 intervals", quick("beyond_memory.py"))[1]) >= 42
+
+
+def test_the_study_of_pooled_streams_runs():
+    distances = re.findall(r"% \| (\S+) \|", quick("stream_accuracy.py"))
+    assert len(distances) == 9
+    assert max(map(float, distances)) < 1

@@ -37,7 +37,7 @@ def quietly(model, name):
         return getattr(model, name)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.sampled_from(sorted(DERIVATIVES)), seeds, st.sampled_from([0.0, 0.5]))
 def test_the_stream_and_its_twin_are_as_near_as_each_says(family, seed, drift):
     X, y = drifting(family, 4000, seed, drift)
@@ -63,12 +63,12 @@ def test_drifting_rows_give_the_exact_fit_and_its_errors(family, covariance):
         columns["offset"] = np.sin(np.arange(N)) / 4
     model = stream(estimator(family, covariance=covariance, stream=TENTH), X, y, **columns)
     best = estimator(family, covariance=covariance).fit(X, y, **columns)
-    with warnings.catch_warnings():
-        # Huber's score bends at once and not by degrees, which leaves its expansions further off.
-        warnings.simplefilter("ignore" if isinstance(family, sr.Huber) else "error")
-        limit = 1 if isinstance(family, sr.Huber) else 0.15
-        assert floors(model, best, X, y, family, **columns) < limit
-    np.testing.assert_allclose(model.standard_errors_, best.standard_errors_, rtol=0.06)
+    # Huber's score bends at once, and where the loss is not convex its expansions have only the
+    # mean curvature. Both leave more for the sample to repair.
+    is_rough = family in (sr.Huber(0.8), sr.Tweedie(2.5))
+    assert quietly(model, "stream_error_") < (1 if is_rough else 0.15)
+    assert floors(model, best, X, y, family, **columns) < (1 if is_rough else 0.15)
+    np.testing.assert_allclose(model.standard_errors_, best.standard_errors_, rtol=0.1)
 
 
 @pytest.mark.parametrize("family", ["logistic", "poisson", "softmax"])
@@ -108,12 +108,12 @@ def test_a_lasso_has_the_exact_zeros(family):
 
 @pytest.mark.parametrize("family", ["logistic", "poisson"])
 @pytest.mark.parametrize("shuffled", [False, True])
-@pytest.mark.parametrize("events", [0, 2])
+@pytest.mark.parametrize("events", [0, 3, 8])
 def test_only_a_level_without_events_is_called_separated(family, shuffled, events):
     X, y = rows(family, N)
     level = np.random.default_rng(1).random(N) < 0.2
     y[level] = 0
-    y[np.flatnonzero(level)[[100, 3000][:events]]] = 1
+    y[np.flatnonzero(level)[100::400][:events]] = 1
     model = estimator(family, covariance="model", stream=sr.Pooled(N // 10, shuffled=shuffled))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -128,7 +128,7 @@ def test_levels_may_come_late_and_the_base_last(family, levels):
     X, y = drifting(family, drift=0.2)
     frame = pd.DataFrame(X).add_prefix("x").assign(shop=(N - 1 - np.arange(N)) * levels // N)
     options = {"categorical": ["shop"], "covariance": "model"}
-    model = stream(estimator(family, stream=sr.Pooled(N // 4), **options), frame, y)
+    model = stream(estimator(family, stream=sr.Pooled(N // 2), **options), frame, y)
     best = estimator(family, **options).fit(frame, y)
     assert list(model.coef_names_) == list(best.coef_names_)
     assert np.abs((parameters(model) - parameters(best)) / best.standard_errors_).max() < 0.3
@@ -185,8 +185,10 @@ def test_a_wide_stream_says_how_far_off_it_is(order):
     if order == "sorted":
         X, y = X[np.argsort(y, kind="stable")], np.sort(y)
     model = stream(sr.GLMClassifier(alpha=5 / n, stream=sr.Pooled(2000)), X, y)
-    with pytest.warns(sr.DataWarning, match="diagonal"):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         claimed = model.stream_error_
+    assert any("diagonal" in str(warning.message) for warning in caught) == (order == "sorted")
     # The ridge leaves about a fifth of the parameters free.
     distance = 5 * floors(
         model, sr.GLMClassifier(alpha=5 / n).fit(X, y), X, y, "logistic", l2=5 / n

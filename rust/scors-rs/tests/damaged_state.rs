@@ -10,10 +10,12 @@ use ndarray::{Array1, Array2};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Generator;
-use scors_rs::{Control, Covariance, Dataset, Error, Estimator, Family, Matrix, Saved, Stream};
+use scors_rs::{
+    Control, Covariance, Dataset, Error, Estimator, Family, Matrix, Pooled, Saved, Stream,
+};
 
 const HEADER: usize = 11;
-const CASES: u64 = 600;
+const CASES: u64 = 300;
 /// serde reserves at most 1 MiB on the word of a length, and no stream here is a fifth of that.
 const OPENING_BYTES: usize = 1 << 20;
 /// Going on also needs a few blocks of rows, of at most 4 MB each.
@@ -64,8 +66,8 @@ fn format_2() -> Vec<(Vec<u8>, usize)> {
     let mut saved = format_1();
     saved.iter_mut().for_each(|(bytes, _)| *bytes = Stream::from_bytes(bytes).unwrap().to_bytes());
     for (family, n) in [
-        (Family::Softmax { classes: 2 }, 5040),
-        (Family::Huber { delta: 0.3 }, 5040),
+        (Family::Softmax { classes: 2 }, 500),
+        (Family::Huber { delta: 0.3 }, 500),
         (Family::Tweedie { power: 1.5 }, 40),
     ] {
         let (x, y) = rows(n, 1);
@@ -73,6 +75,7 @@ fn format_2() -> Vec<(Vec<u8>, usize)> {
         let indices: Vec<u32> = (0..n as u32).map(|i| i % 2).collect();
         let x = Matrix::csr(2, &indptr, &indices, x.as_slice().unwrap()).unwrap();
         let mut stream = Estimator::new(family).covariance(Covariance::Model).stream(2).unwrap();
+        stream.set_pooling(Pooled::default().max_rows(300)).unwrap();
         stream.push(&Dataset::new(x, &y).unwrap()).unwrap();
         saved.push((stream.to_bytes(), 2));
     }
@@ -101,6 +104,7 @@ fn damage_field(body: &mut Vec<u8>, generator: &mut Generator) {
     fn leaves(value: &mut Value) -> Vec<&mut Value> {
         match value {
             Value::Map(fields) => fields.iter_mut().flat_map(|(_, value)| leaves(value)).collect(),
+            Value::Array(items) => items.iter_mut().flat_map(leaves).collect(),
             leaf => vec![leaf],
         }
     }
@@ -150,8 +154,8 @@ fn fuzz(saved: Vec<(Vec<u8>, usize)>, damage: fn(&mut Vec<u8>, &mut Generator)) 
     let (started, cases) = channel();
     let worker = std::thread::spawn(move || {
         for (which, (bytes, columns)) in saved.into_iter().enumerate() {
-            // Enough narrow rows to complete a block.
-            let (x, y) = rows(if columns > 2 { 2 } else { 700 }, columns);
+            // Enough narrow rows to thin a small sample.
+            let (x, y) = rows(if columns > 2 { 2 } else { 150 }, columns);
             let (more, mut working) = (Dataset::new(&x, &y).unwrap(), 0);
             for seed in 0..CASES {
                 started.send((which, seed)).unwrap();

@@ -137,7 +137,7 @@ fn share(past: &Past, solved: &Solved) -> f64 {
 fn pools_gap(kept: &Kept, solved: &Solved) -> f64 {
     let Findings { correction, trust, measured, .. } = &solved.found;
     let (mut gram, mut most_bias) = (0.0, 0.0);
-    for (pool, rows) in kept.sums.pools.iter().zip(&kept.members) {
+    for ((pool, rows), slope) in kept.sums.pools.iter().zip(&kept.members).zip(&correction.slopes) {
         let variance = match pool.quadratic.hessian.is_diagonal() && kept.model().head() > 0 {
             true => DIAGONAL_VARIANCE.1,
             false => (pool.sampling_noise
@@ -151,7 +151,7 @@ fn pools_gap(kept: &Kept, solved: &Solved) -> f64 {
                 measured.curvature(i).max(kept.at_origins.curvature(i)),
             );
             gram += if pool.sampling_noise > 0.0 || pool.quadratic.hessian.is_diagonal() {
-                u * correction.movements[i] * variance
+                u * correction.movements[i] * variance * (1.0 + trust * slope).powi(2)
             } else {
                 0.0
             };

@@ -19,6 +19,7 @@ mod reading;
 mod regression;
 mod sample;
 mod saving;
+mod separation;
 mod sizes;
 mod solving;
 mod sums;

@@ -200,9 +200,13 @@ fn calibrate(
         sum
     };
     let (missed, changed) = (plus(pooled, -1.0, sampled), plus(sum, -1.0, sampled));
+    sum.add(1.0, &missed);
+    if model.head() < model.dim() {
+        // The last term has entries between levels, for which an eliminated factor has no room.
+        return Ok(());
+    }
     let mut unit = vec![0.0; model.dim()];
     let inverse = model.factorise(&plus(sampled, SHRINKAGE, pooled), None, &unit, control)?;
-    sum.add(1.0, &missed);
     for j in 0..unit.len() {
         unit[j] = 1.0;
         let column = missed.apply(&inverse.solve(&changed.apply(&unit), control)?);

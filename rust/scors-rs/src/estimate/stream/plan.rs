@@ -26,7 +26,7 @@ const DEAR_BYTES: f64 = 4e6;
 /// With an error below this the estimate has hardly moved, and the rows are as good as shuffled. A
 /// dear Gram matrix is then sampled, with this many times the rows that are kept. If the estimate
 /// moves after all, its noise is of about the size of the sample's own, and counts as error.
-const STEADY_FLOORS: f64 = 1e-4;
+pub(super) const STEADY_FLOORS: f64 = 1e-4;
 const STEADY_GRAM_ROWS: f64 = 3.0;
 /// A reading is anchored at a multiple of this many rows, and so blocks are such multiples too.
 pub(super) const ANCHOR_ROWS: usize = 100;
@@ -38,7 +38,7 @@ const FINE_SAMPLING_RATE: f64 = 30.0 * SAMPLING_RATE;
 /// A Gram matrix that costs no more than this many gradients is never worth sampling.
 const CHEAP_GRAM: f64 = 1.5;
 /// Vectors for the leverages of a full sample: the most, or the second number above the third
-/// number of parameters. With θ, that fills two of the kernel's blocks.
+/// number of parameters. With θ, that fills two of the kernel's blocks, and a steady stream one.
 const SKETCH: (usize, usize, usize) = (16, 7, 64);
 
 /// How a [`Stream`](super::Stream) pools its rows.
@@ -102,7 +102,7 @@ impl State {
         let repairs =
             !options.shuffled && !wide && (!family.facts().is_quadratic || second.is_some());
         let sketch_vectors = match dim {
-            _ if !repairs => SKETCH_VECTORS,
+            dim if !repairs && dim > SKETCH.0 => SKETCH_VECTORS,
             dim if dim > SKETCH.2 => SKETCH.1,
             dim => dim.next_power_of_two().min(SKETCH.0),
         };
@@ -136,8 +136,7 @@ impl State {
         let gram = match cost.hessian > CHEAP_GRAM * cost.gradient {
             _ if wide => Gram::Diagonal,
             true if options.shuffled => Gram::Sampled(least_rate),
-            // Softmax has a Gram matrix for each pair of classes, and a row matters in few.
-            _ if family.outputs() > 2 => Gram::Sampled(FINE_SAMPLING_RATE),
+
             true if is_steady => {
                 Gram::Sampled(least_rate.max(STEADY_GRAM_ROWS * (capacity / dim) as f64))
             }
@@ -156,7 +155,11 @@ impl State {
             left,
             growth: if repairs { (share.recip().ceil() as u64).max(2) } else { 2 },
             pools: pools.min(capacity / POOLS.0).max(1),
-            sketch_vectors,
+            sketch_vectors: if is_steady && dim > SKETCH.2 {
+                SKETCH_VECTORS
+            } else {
+                sketch_vectors
+            },
         }
     }
 }

@@ -12,8 +12,8 @@ use super::kept::Kept;
 use super::moments::Estimate;
 use super::past::{Past, STALE_VARIANCE};
 use super::plan::ANCHOR_ROWS;
-use super::sample::{Sample, reweighted};
-use super::solving::{Aim, Solved, Task};
+use super::sample::Sample;
+use super::solving::Solved;
 use super::sums::Sums;
 use super::{State, is_wide, refuse_absorbed};
 use crate::control::Control;
@@ -21,8 +21,8 @@ use crate::design::Levels;
 use crate::error::{Result, ensure};
 use crate::estimate::Fit;
 use crate::inference::Moments;
-use crate::model::{Curvature, Penalty, Query, Rows, summarise};
-use crate::newton::{Goal, Quadratic};
+use crate::model::{Curvature, Query, Rows, summarise};
+use crate::newton::Quadratic;
 use crate::sampling::mix;
 use crate::warning::Warning;
 
@@ -149,17 +149,9 @@ impl State {
         let mut sums = sums.with_levels(settings, levels);
         sums.complete_past(&data, control)?;
         let kept = Kept::new(&sums, sample)?;
-        let (separated, seed) =
-            (self.separated(&kept, control)?, mix(settings.seed, sample.len() as u64));
-        let task = Task {
-            settings,
-            aim: Aim::Answer(&separated),
-            sketch_vectors: sums.sketch.len() / sums.theta.len(),
-        };
-        let mut solved = kept.solve(task, kept.start(seed), control)?;
+        let mut solved = kept.answer(settings, control)?;
         let mut distance = Distance::new(&kept, &solved, control)?;
         let optimum = &mut solved.optimum;
-        optimum.separated.extend(separated);
         let past = sums.past.iter().filter(|_| distance.is_past_separated);
         optimum.separated.extend(past.flat_map(|past| &past.separated));
         optimum.separated.sort_unstable();
@@ -216,22 +208,6 @@ impl State {
             sums.past = past.map(|past| Past { quadratic, ..past }.into());
         }
         Ok((Fit { stream_error: Some(0.0), ..fit }, sums))
-    }
-
-    /// The parameters that the sample alone shows to be separated. The pools' quadratics would hide
-    /// that, and the sample holds the rows that could deny it, since those have the most influence.
-    fn separated(&self, kept: &Kept, control: &Control) -> Result<Vec<usize>> {
-        let (sums, settings) = (kept.sums, &self.settings);
-        if !sums.may_be_separated || sums.pools.is_empty() || settings.penalty != Penalty::default()
-        {
-            return Ok(Vec::new());
-        }
-        let rows = reweighted(&kept.data, kept.full_weights());
-        let past = sums.past.as_ref().map(|past| &past.quadratic);
-        let problem = (&rows, past, sums.setup.regulariser(settings.penalty, 0.0));
-        let goal = Goal::exact(None, sums.theta.len(), f64::INFINITY);
-        let run = (kept.start(settings.seed), goal, Default::default());
-        Ok(kept.newton(problem, run, control, |_| Ok(()))?.0.separated)
     }
 
     /// The fit with any covariance, and the sums behind that. It adds their noise to `distance`.

@@ -7,6 +7,7 @@
 use super::correction::{Basis, Correction};
 use super::is_wide;
 use super::kept::{Kept, Measured};
+use super::plan::STEADY_FLOORS;
 use super::sample::reweighted;
 use super::sums::{Sums, zero_quadratic};
 use crate::control::Control;
@@ -17,7 +18,8 @@ use crate::kernels::vector::{add_scaled, inner, total};
 use crate::linalg::{Symmetric, moved};
 use crate::model::{Curvature, Query, Regulariser, Rows, Totals, summarise};
 use crate::newton::{
-    Goal, InMemory, Limits, Newton, Objective, Optimum, Quadratic, Start, choose_step,
+    Goal, InMemory, Limits, Newton, Objective, Optimum, Quadratic, SAMPLING_RATE, Start,
+    choose_step,
 };
 use crate::sampling::mix;
 
@@ -33,11 +35,9 @@ const WORKING_STEP: (f64, u64) = (0.5, 50);
 /// Without a Hessian a single step is far from exact even for least squares, so a working solve
 /// goes on to this tolerance.
 const WIDE_TOLERANCE: f64 = 1e-4;
-/// Lifting the working ridge would move a typical linear predictor by about one in a separated
-/// direction, and by far less than this in any other.
-const SEPARATED_CHANGE: f64 = 0.2;
-/// Along such a direction the pools' curvature is too high by at most this factor.
-const STALE_CURVATURE: f64 = 200.0;
+/// The pools of a steady stream hold most of the Hessian, so the kept rows' part is sampled with only
+/// this many rows for each parameter.
+const STEADY_RATE: f64 = 20.0;
 /// The sample's own objective is least about its variance away from the exact fit. Rounds that raise
 /// it by this many times that have gone astray.
 const ASTRAY: f64 = 10.0;
@@ -56,6 +56,7 @@ pub(super) struct Solved {
     /// Of its surrogate.
     pub optimum: Optimum,
     pub surrogate: Surrogate,
+    pub penalty: Regulariser,
     pub found: Findings,
 }
 
@@ -74,7 +75,6 @@ pub(super) struct Findings {
     pub degrees_of_freedom: f64,
     /// What further rounds could still gain.
     pub remainder: f64,
-    pub may_be_separated: bool,
 }
 
 /// What a solve is asked for.
@@ -152,7 +152,13 @@ impl<'a> Kept<'a> {
         let (setup, theta) = (&self.sums.setup, self.sums.theta.clone());
         let rows = self.sums.totals.weight.powi(2) / self.sums.totals.weight_squares;
         let smoothing = setup.first_smoothing() * (theta.len() as f64 / rows).sqrt().min(1.0);
-        Start { theta, smoothing, ..Start::cold(setup, seed) }
+        let start = Start { theta, smoothing, ..Start::cold(setup, seed) };
+        if self.sums.sampling_error.is_none_or(|error| error >= STEADY_FLOORS) {
+            return start;
+        }
+        let curvature =
+            self.sums.totals.curvature / self.sums.totals.weight * total(self.weights());
+        Start { sketch: self.sums.sketch.clone(), curvature, rate: STEADY_RATE, ..start }
     }
 
     /// Runs Newton's method on `rows` and `past`, and hands it to `finish` with its solution.
@@ -189,7 +195,7 @@ impl<'a> Kept<'a> {
 
     /// Solves by the pools from `start` or, if that goes astray, by the sample alone.
     pub(super) fn solve(&self, task: Task, start: Start, control: &Control) -> Result<Solved> {
-        let again = self.start(start.seed);
+        let again = Start { curvature: 0.0, rate: SAMPLING_RATE, ..self.start(start.seed) };
         match self.rounds((task, Basis::Pools), start, control)? {
             (solved, true) => Ok(solved),
             _ => self.rounds((task, Basis::Sample), again, control).map(|(solved, _)| solved),
@@ -249,7 +255,10 @@ impl<'a> Kept<'a> {
             let is_near = value <= ceiling + ASTRAY * floor;
             if is_done || round == most || !is_near {
                 let is_better = is_near && (is_done || found.remainder < variance);
-                return Ok((Solved { optimum, surrogate, found }, is_better || !is_corrected));
+                return Ok((
+                    Solved { optimum, surrogate, penalty, found },
+                    is_better || !is_corrected,
+                ));
             }
             let (theta, smoothing) = (optimum.theta, optimum.point.smoothing);
             (start, last) =
@@ -293,7 +302,7 @@ impl<'a> Kept<'a> {
         (newton, surrogate, penalty): (&Newton, &Surrogate, &Regulariser),
         control: &Control,
     ) -> Result<Findings> {
-        let (setup, degrees_of_freedom) = (&self.sums.setup, newton.degrees_of_freedom());
+        let degrees_of_freedom = newton.degrees_of_freedom();
         let mut theta = newton.theta().to_vec();
         if matches!(task.aim, Aim::Answer(_)) && self.sums.pools.is_empty() {
             let totals = newton.point().totals;
@@ -331,9 +340,6 @@ impl<'a> Kept<'a> {
         add_scaled(-trust, &correction.gradient, &mut slip);
         add_scaled(1.0, &pull(self.penalty(task, &totals, &theta)), &mut slip);
         let remainder = 0.5 * square(&slip)?;
-        let held_back = pull(setup.regulariser(task.settings.penalty, self.total_weight()));
-        let may_be_separated = matches!(task.aim, Aim::Working)
-            && self.runs_away((newton, &theta), &held_back, control)?;
         Ok(Findings {
             theta,
             sketch,
@@ -343,28 +349,6 @@ impl<'a> Kept<'a> {
             totals,
             degrees_of_freedom,
             remainder,
-            may_be_separated,
         })
-    }
-
-    /// Whether `theta` would move far without the working ridge, which has this `pull` on it.
-    fn runs_away(
-        &self,
-        (newton, theta): (&Newton, &[f64]),
-        pull: &[f64],
-        control: &Control,
-    ) -> Result<bool> {
-        let direction = newton.precondition(pull, control)?;
-        let (change, square) =
-            (self.sums.setup.max_predictor_change(&direction), inner(pull, &direction));
-        if change > SEPARATED_CHANGE || change <= SEPARATED_CHANGE / STALE_CURVATURE {
-            return Ok(change > SEPARATED_CHANGE);
-        }
-        // The pools still have the curvature of earlier estimates, and only the sample has today's.
-        let (rows, query) =
-            (reweighted(&self.data, self.full_weights()), Query { direction, ..Query::at(theta) });
-        let curvature =
-            summarise(self.model(), &rows, Rows::all(&rows), &query, control)?.movement[0];
-        Ok(change * square > SEPARATED_CHANGE * curvature)
     }
 }

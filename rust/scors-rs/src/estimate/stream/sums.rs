@@ -34,7 +34,7 @@ pub(super) struct Sums {
     pub sampling_error: Option<f64>,
     /// The share of the sample's correction that the last solve used.
     pub trust: f64,
-    /// Whether only the working ridge kept some coefficient from running away.
+    /// Whether some row's linear predictor was so uncertain that the data may be separated.
     pub may_be_separated: bool,
     /// The width over which a kink's curvature is smoothed in every expansion.
     pub smoothing: f64,

@@ -21,6 +21,9 @@ use crate::sampling::{mix, sketch_noise};
 /// With the curvature of fewer rows than this, nearly all responses are the same so far, as they are
 /// at the start of a file that is sorted by label. Slopes then mean nothing.
 const LEAST_EVENTS: f64 = 10.0;
+/// In a separated direction the rows have, in all, the curvature of a few events at most. So their
+/// linear predictors have far more variance than this.
+const SEPARATED_VARIANCE: f64 = 0.02;
 /// The sizes add up to one, and this much more goes to rows whose expansions have proved wrong.
 const RESIDUAL_SHARE: f64 = 0.5;
 
@@ -35,10 +38,12 @@ impl State {
     /// Thins the sample, and returns the one that it replaces. An error changes nothing.
     pub(super) fn thin(&mut self, control: &Control) -> Result<Sample> {
         let mut sums = self.working_sums(control)?;
-        let plan = self.plan_for(&sums.setup.model, None);
+        let plan = self.plan_for(&sums.setup.model, sums.sampling_error);
         let standing = self.renew_estimate(&mut sums, &plan, control)?;
         let plan = self.plan_for(&sums.setup.model, sums.sampling_error);
         let data = self.sample.rows.view_with(&self.sample.working_levels())?;
+        let most = (0..data.len()).map(|i| standing.measured.leverage(i)).fold(0.0, f64::max);
+        sums.may_be_separated = most * sums.setup.dispersion(&sums.totals) > SEPARATED_VARIANCE;
         let (chances, rates) = self.chances(&data, &standing, plan.left as f64);
         // A step with only a diagonal overshoots for rows that the estimate has not been fitted to.
         sums.rates = rates.filter(|_| plan.gram != Gram::Diagonal);
@@ -122,7 +127,7 @@ impl State {
         sums.sampling_error = error;
         (sums.theta, sums.totals, sums.sketch) =
             (solved.optimum.theta, solved.found.totals, solved.found.sketch);
-        (sums.trust, sums.may_be_separated) = (solved.found.trust, solved.found.may_be_separated);
+        sums.trust = solved.found.trust;
         if let Some(spread) = spread.filter(|_| sums.pools.is_empty()) {
             sums.settle_kink(spread, self.taken as f64);
         }
@@ -146,8 +151,7 @@ impl State {
             model.factorise(&hessian, None, &ridge, control)?.sketch(plan.sketch_vectors, noise);
         let measured = kept.measure(&sums.theta, &sketch, control)?;
         drop(kept);
-        (sums.sketch, sums.trust, sums.may_be_separated) = (sketch, 0.0, true);
-        sums.sampling_error = Some(f64::INFINITY);
+        (sums.sketch, sums.trust, sums.sampling_error) = (sketch, 0.0, Some(f64::INFINITY));
         Ok(Standing { measured, residuals: Vec::new() })
     }
 
