@@ -1,26 +1,36 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# Naming both packages gives every command the same features, so dependencies are compiled once.
+PACKAGES := --release --locked -p scors-rs -p scors-rs-bindings
 
-.PHONY: bench build demo lint package test
+.PHONY: bench build demo lint lint-python lint-rust package test test-python test-rust
 
 demo: build
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/test.stamp build
-	cargo test --release --locked -p scors-rs
-	cargo run --release --locked -p scors-rs --example custom_objective
-	$(BIN)/python -m pytest
+test: test-python test-rust
+
+test-python: $(VENV)/test.stamp build
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+test-rust: build
+	cargo test $(PACKAGES)
+	target/release/examples/custom_objective
 
 # Options go in BENCH, as in: make bench BENCH="--tables FOLDER --only real sparse"
 bench: $(VENV)/bench.stamp build
 	cargo run --release --locked -p scors-rs-kernel-benchmarks -- --bench --quiet
 	$(BIN)/python benchmarks/run.py $(BENCH)
 
-lint: $(VENV)/test.stamp build
+lint: lint-rust lint-python
+
+lint-rust: build
 	cargo fmt --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
-	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps -p scors-rs
+	cargo clippy --release --locked --workspace --all-targets -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --release --locked --workspace --no-deps
+
+lint-python: $(VENV)/test.stamp build
 	$(BIN)/ruff format --check .
 	$(BIN)/ruff check .
 	$(BIN)/mypy
@@ -32,11 +42,14 @@ package: $(VENV)/demo.stamp
 build: $(VENV)/demo.stamp
 	VIRTUAL_ENV="$(CURDIR)/$(VENV)" $(BIN)/maturin develop --release --locked
 
+# Dependency groups need a recent pip.
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
-
-# Installs one of pyproject.toml's dependency groups, which needs a recent pip.
-$(VENV)/%.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
+
+$(VENV)/test.stamp $(VENV)/bench.stamp: $(VENV)/demo.stamp
+
+# Installs one of pyproject.toml's dependency groups.
+$(VENV)/%.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --group $*
 	touch $@

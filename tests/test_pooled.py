@@ -212,3 +212,11 @@ def test_no_more_than_max_rows_are_saved():
         saved = pickle.dumps(model.partial_fit(X[at : at + 171], y[at : at + 171], [0, 1]))
         assert sum(value.tobytes() in saved for value in X[: at + 171, 3]) <= 200
     assert np.isfinite(quietly(model, "coef_")).all()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_responses_without_noise_get_no_warning(family):
+    X, _ = rows(family, 3000)
+    y = X[:, 0] if family == "gaussian" else np.exp(X[:, 0])
+    model = stream(estimator(family, covariance="robust", stream=sr.Pooled(200)), X, y)
+    np.testing.assert_allclose(model.coef_, [1, 0, 0, 0], atol=1e-6)

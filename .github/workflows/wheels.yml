@@ -20,19 +20,22 @@ jobs:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
+      - name: Test the crate
+        run: cargo test --release --locked -p scors-rs --target-dir "$RUNNER_TEMP/tests"
       - uses: PyO3/maturin-action@v1
         with:
           args: --release --locked --out dist
           manylinux: auto
-      - name: Compare the wheel with the NumPy reference
+      - name: Test the wheel
         run: |
-          python -m pip install dist/*.whl hypothesis pytest
-          python -m pytest tests/test_objectives.py tests/test_trajectories.py
-      - uses: actions/upload-artifact@v4
+          python -m pip install "pip>=25.1"
+          python -m pip install --group test dist/*.whl
+          python -m pytest --numprocesses auto tests
+      - uses: actions/upload-artifact@v7
         with:
           name: wheel-${{ matrix.os }}
           path: dist
@@ -40,12 +43,12 @@ jobs:
   sdist:
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
       - uses: PyO3/maturin-action@v1
         with:
           command: sdist
           args: --out dist
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: sdist
           path: dist

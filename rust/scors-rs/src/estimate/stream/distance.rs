@@ -21,9 +21,11 @@ const THIRD_ORDER: f64 = 1.0 / 16.0;
 /// A separated coefficient that comes back by this much in a typical linear predictor has met the
 /// events that it lacked, and its old rows' vanishing curvature says nothing of where it belongs.
 const RETURN: f64 = 1.0;
-/// The noise floor is at least this share of what the family's own variance gives, and the second
-/// share of the null model's objective, so that a fit without noise still has one.
-const LEAST_FLOOR: (f64, f64) = (1e-3, 1e-14);
+/// The noise floor is at least this share of what the family's own variance gives.
+const LEAST_FLOOR: f64 = 1e-3;
+/// Responses without noise would have no floor. They get this share of the null model's objective,
+/// or of the curvature where the linear predictor has no units.
+const NOISELESS: f64 = 1e-12;
 /// A moment changes by about this share for each unit that the linear predictors move; and its
 /// root, the standard error, by half of that.
 const MOMENT_SLOPE: f64 = 0.5;
@@ -32,6 +34,7 @@ const MOMENT_SLOPE: f64 = 0.5;
 pub(super) struct Distance {
     pub gap: f64,
     pub floor: f64,
+    pub is_noiseless: bool,
     /// The relative error that the past leaves in the standard errors.
     pub moment_error: f64,
     /// Whether the past's separated coefficients still are.
@@ -49,13 +52,17 @@ impl Distance {
             let sampled: f64 =
                 kept.full_weights().iter().zip(cook).map(|(w, cook)| 0.5 * w * cook).sum();
             let past = kept.sums.past.as_ref().map_or(0.0, |past| share(past, solved));
-            distance.floor = (sampled + past * by_family).max(LEAST_FLOOR.0 * by_family);
+            distance.floor = (sampled + past * by_family).max(LEAST_FLOOR * by_family);
             distance.gap += pools_gap(kept, solved);
         }
         if let Some(past) = &kept.sums.past {
             distance.add_past(past, (kept, solved), control)?;
         }
-        distance.floor = distance.floor.max(LEAST_FLOOR.1 * solved.optimum.reference.abs());
+        let unitless =
+            if kept.model().family.saturates() { solved.found.totals.curvature } else { 0.0 };
+        let least = NOISELESS * (solved.optimum.reference.abs() + unitless);
+        (distance.is_noiseless, distance.floor) =
+            (distance.floor < least, distance.floor.max(least));
         Ok(distance)
     }
 

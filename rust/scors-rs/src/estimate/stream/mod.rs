@@ -5,6 +5,7 @@
 //! expansion in a pool of sums. A kept row also stands for those that went, and so measures how
 //! wrong their expansions have become. `docs/streams.md` has the equations.
 
+mod anchors;
 mod arrival;
 mod coordinates;
 mod correction;
@@ -29,9 +30,9 @@ use std::sync::Arc;
 
 use ndarray::Array2;
 
+use self::anchors::Anchors;
 pub use self::merging::Recoding;
 pub use self::plan::Pooled;
-use self::reading::Anchors;
 use self::sample::Sample;
 use self::sums::Sums;
 use super::estimator::Route;
@@ -163,7 +164,7 @@ impl Stream {
 
     /// Sets how the rows that come from now on are pooled.
     pub fn set_pooling(&mut self, options: Pooled) -> Result<()> {
-        self.state.options = options.checked()?;
+        (self.state.options, self.anchors) = (options.checked()?, Anchors::default());
         Ok(())
     }
 

@@ -29,7 +29,7 @@ const DEAR_BYTES: f64 = 4e6;
 pub(super) const STEADY_FLOORS: f64 = 1e-4;
 const STEADY_GRAM_ROWS: f64 = 3.0;
 /// A reading is anchored at a multiple of this many rows, and so blocks are such multiples too.
-pub(super) const ANCHOR_ROWS: usize = 100;
+pub(super) const ROUND_ROWS: usize = 100;
 /// Where the sample only has to hold the rows of high leverage and measure the error, it has this
 /// many rows for each parameter, and at least the second number.
 const SMALL_SAMPLE: (usize, usize) = (10, 500);
@@ -149,7 +149,7 @@ impl State {
         let block = cells.min(1 << ((capacity - left) / 2).max(1).ilog2());
         Plan {
             capacity,
-            block: if block > ANCHOR_ROWS { block - block % ANCHOR_ROWS } else { block },
+            block: if block > ROUND_ROWS { block - block % ROUND_ROWS } else { block },
             gram,
             repairs,
             left,

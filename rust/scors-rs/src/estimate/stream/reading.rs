@@ -1,27 +1,22 @@
 //! A stream's answer, with its covariance and its warnings.
-//!
-//! A solve costs several passes over the kept rows, which is too much after each new row. So the
-//! stream is solved and compacted at the last multiple of [`ANCHOR_ROWS`], and the few rows since are
-//! added to that. The anchor is a function of the rows alone, so keeping it changes no answer.
 
 use std::borrow::Cow;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use super::distance::Distance;
 use super::kept::Kept;
 use super::moments::Estimate;
 use super::past::{Past, STALE_VARIANCE};
-use super::plan::ANCHOR_ROWS;
 use super::sample::Sample;
 use super::solving::Solved;
 use super::sums::Sums;
-use super::{State, is_wide, refuse_absorbed};
+use super::{State, is_wide};
 use crate::control::Control;
-use crate::design::Levels;
-use crate::error::{Result, ensure};
+use crate::design::Dataset;
+use crate::error::{Error, Result};
 use crate::estimate::Fit;
 use crate::inference::Moments;
-use crate::model::{Curvature, Query, Rows, summarise};
+use crate::model::{Curvature, Query, Rows, Totals, summarise};
 use crate::newton::Quadratic;
 use crate::sampling::mix;
 use crate::warning::Warning;
@@ -31,82 +26,6 @@ const WARNING_FLOORS: f64 = 0.25;
 /// It also warns if random halves of the sample change a standard error by this share, in root mean
 /// square over the second number of halves.
 const ROUGH_ERRORS: (f64, u64) = (0.06, 3);
-/// A stream that has dropped no row is solved afresh up to this many rows, or this many for each
-/// parameter of a Hessian; any other, up to the third number.
-const FEW_ROWS: (usize, usize, usize) = (5000, 50, 500);
-/// The noise floors that going by an anchor may add: if the stream is exact, if it is not, and if it
-/// has no Hessian.
-const ANCHOR_FLOORS: (f64, f64, f64) = (1e-5, 1e-3, 0.02);
-
-/// The answer at an anchor, and the stream compacted there.
-struct Anchor {
-    /// The rows before it, and the levels that it has.
-    key: (u64, Vec<Levels>),
-    fit: Fit,
-    state: State,
-}
-
-/// The last anchor. Its lock is never waited for, so a forked child may inherit it held.
-#[derive(Default)]
-pub(super) struct Anchors(Mutex<Option<Arc<Anchor>>>);
-
-impl Clone for Anchors {
-    fn clone(&self) -> Self {
-        Self(Mutex::new(self.last()))
-    }
-}
-
-impl PartialEq for Anchors {
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
-}
-
-impl std::fmt::Debug for Anchors {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str("..")
-    }
-}
-
-impl Anchors {
-    fn last(&self) -> Option<Arc<Anchor>> {
-        self.0.try_lock().ok()?.clone()
-    }
-
-    fn at(&self, state: &State, pending: usize, control: &Control) -> Result<Arc<Anchor>> {
-        let key = (state.taken + pending as u64, state.pending.factors.clone());
-        if let Some(anchor) = self.last().filter(|anchor| anchor.key == key) {
-            return Ok(anchor);
-        }
-        let (fit, state) = state.compacted(pending, control)?;
-        let anchor = Arc::new(Anchor { key, fit, state });
-        self.0.try_lock().into_iter().for_each(|mut last| *last = Some(anchor.clone()));
-        Ok(anchor)
-    }
-
-    pub(super) fn read(&self, state: &State, control: &Control) -> Result<Fit> {
-        refuse_absorbed(&state.pending.factors)?;
-        ensure!(!state.is_empty(), "the stream", "has no row of positive weight yet; give it some");
-        let (all, model) = (state.pending.len(), state.raw_model(&state.pending.factors));
-        let (pending, is_exact) = (all - all % ANCHOR_ROWS, state.sums.is_none());
-        let (few, allowed) = match (is_wide(&model), is_exact) {
-            (true, _) => (if is_exact { FEW_ROWS.0 } else { FEW_ROWS.2 }, ANCHOR_FLOORS.2),
-            (false, true) => (FEW_ROWS.0.max(FEW_ROWS.1 * model.dim()), ANCHOR_FLOORS.0),
-            (false, false) => (FEW_ROWS.2, ANCHOR_FLOORS.1),
-        };
-        if pending < all && state.sample.len() + pending >= few {
-            let anchor = self.at(state, pending, control)?;
-            let mut rest = anchor.state.sample.clone();
-            rest.extend(&state.pending.view()?, pending..all)?;
-            let fit = anchor.state.answer(&rest, false, control)?.0;
-            let [now, then] = [&fit, &anchor.fit].map(|fit| fit.stream_error.unwrap_or_default());
-            if now <= then + allowed && fit.warnings == anchor.fit.warnings {
-                return Ok(fit);
-            }
-        }
-        state.answer(&*state.rows(all)?, false, control).map(|(fit, _)| fit)
-    }
-}
 
 impl State {
     /// The sample, and that many of the pending rows.
@@ -134,7 +53,7 @@ impl State {
     }
 
     /// The answer from the sums and `sample`; and if they are to be `compact`, sums of all the rows.
-    fn answer(
+    pub(super) fn answer(
         &self,
         sample: &Sample,
         compact: bool,
@@ -175,7 +94,10 @@ impl State {
             } else {
                 Warning::Order
             });
-        } else if moments.is_some() && distance.moment_error > ROUGH_ERRORS.0 {
+        } else if moments.is_some()
+            && !distance.is_noiseless
+            && distance.moment_error > ROUGH_ERRORS.0
+        {
             fit.warnings.push(Warning::RoughErrors);
         }
         let compacted =
@@ -228,6 +150,9 @@ impl State {
         let stands_for = &kept.sample.marks.stands_for;
         let moments = estimate.moments(stands_for, control)?;
         let fit = report(&moments)?;
+        if fit.dispersion.is_some_and(f64::is_nan) {
+            return Err(Error::overflow());
+        }
         let is_exact =
             settings.family.facts().is_quadratic && kind.second_matrix(settings.family).is_none();
         let halves =
@@ -257,12 +182,7 @@ fn kink_variance(sums: &Sums) -> f64 {
 }
 
 /// The quadratic of `rows` at `theta`, from every one of them.
-fn expand(
-    kept: &Kept,
-    rows: &crate::design::Dataset,
-    theta: &[f64],
-    control: &Control,
-) -> Result<Quadratic> {
+fn expand(kept: &Kept, rows: &Dataset, theta: &[f64], control: &Control) -> Result<Quadratic> {
     let curvature = if is_wide(kept.model()) { Curvature::Diagonal } else { Curvature::Full };
     let query = Query { curvature, smoothing: kept.sums.smoothing, ..Query::at(theta) };
     Ok(Quadratic::of(theta, summarise(kept.model(), rows, Rows::all(rows), &query, control)?))
@@ -282,7 +202,7 @@ fn compacted_sums(
     let weight = kept.total_weight();
     // The noise floor that later readings work out from these totals is then the one measured here.
     quadratic.totals =
-        crate::model::Totals { deviance: quadratic.totals.deviance, weight, ..solved.found.totals };
+        Totals { deviance: quadratic.totals.deviance, weight, ..solved.found.totals };
     let by_family = 0.5
         * solved.found.degrees_of_freedom.min(kept.total_rows())
         * solved.found.totals.dispersion(kept.model().family);
