@@ -21,20 +21,24 @@ def lazy(values, chunk=CHUNK):
     return values
 
 
-def fit_by(route, model, X, y, weights=None, offset=None, classes=(0, 1)):
+def fit_by(route, model, X, y, weights=None, offset=None, classes=(0, 1), clusters=None):
     arguments = X, y, weights, offset
     if route == "fit":
-        return model.fit(*arguments)
+        return model.fit(*arguments, clusters=clusters)
     if route == "dask":
         # The cuts of y differ from those of X.
-        return model.fit(lazy(X), lazy(y, 70), lazy(weights), offset)
+        return model.fit(lazy(X), lazy(y, 70), lazy(weights), offset, clusters=lazy(clusters))
     parts = [
-        [None if a is None else getattr(a, "iloc", a)[at : at + CHUNK] for a in arguments]
+        [
+            None if a is None else getattr(a, "iloc", a)[at : at + CHUNK]
+            for a in (*arguments, clusters)
+        ]
         for at in range(0, len(y), CHUNK)
     ]
     if route == "fit_batches":
         return model.fit_batches(lambda: parts)
     more = {"classes": list(classes)} if isinstance(model, sr.GLMClassifier) else {}
-    for rows, responses, part_weights, part_offset in parts:
-        model.partial_fit(rows, responses, sample_weight=part_weights, offset=part_offset, **more)
+    for rows, responses, *others in parts:
+        named = dict(zip(("sample_weight", "offset", "clusters"), others, strict=True))
+        model.partial_fit(rows, responses, **named, **more)
     return model

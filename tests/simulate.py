@@ -17,6 +17,7 @@ FAMILIES = [
     sr.Tweedie(2.5),
     sr.Huber(0.8),
 ]
+MORE_FAMILIES = ["cloglog", "binomial", "inverse_gaussian", sr.NegativeBinomial(1.5)]
 CLASSIFIERS = ("logistic", "probit", "softmax")
 
 
@@ -24,6 +25,14 @@ def respond(family, z, rng):
     n, mean = len(z), np.exp(np.minimum(z, 30))
     if family in ("logistic", "probit"):
         return 1.0 * (rng.random(n) < (expit if family == "logistic" else ndtr)(z))
+    if family == "cloglog":
+        return 1.0 * (rng.exponential(size=n) < mean)
+    if family == "binomial":
+        return rng.binomial(4, expit(z)) / 4
+    if family == "inverse_gaussian":
+        return rng.wald(mean, 5)
+    if isinstance(family, sr.NegativeBinomial):
+        return 1.0 * rng.poisson(rng.gamma(1.5, mean / 1.5))
     if family == "softmax":
         y = np.argmax(np.outer(z, [1, 0, -1]) + rng.gumbel(size=(n, 3)), axis=1)
         y[:3] = [0, 1, 2]
@@ -44,8 +53,8 @@ def rows(family, n=2000, d=4, seed=0):
 
 
 def estimator(family, **options):
-    if family in CLASSIFIERS:
-        return sr.GLMClassifier("probit" if family == "probit" else "logit", **options)
+    if family in (*CLASSIFIERS, "cloglog"):
+        return sr.GLMClassifier(family if family in ("probit", "cloglog") else "logit", **options)
     return sr.GLMRegressor(family, **options)
 
 
@@ -74,7 +83,9 @@ seeds = st.integers(0, 2**32)
 
 
 @st.composite
-def glm_arguments(draw, families=tuple(FAMILIES), lasso=False, ridge=(0.0, 0.3), n=(8, 40)):
+def glm_arguments(
+    draw, families=(*FAMILIES, *MORE_FAMILIES), lasso=False, ridge=(0.0, 0.3), n=(8, 40)
+):
     family, seed = draw(st.sampled_from(families)), draw(seeds)
     n, rng = draw(st.integers(*n)), np.random.default_rng(seed + 1)
     X, y = rows(family, n, draw(st.integers(1, 6)), seed)

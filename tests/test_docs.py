@@ -85,3 +85,9 @@ def test_the_study_of_pooled_streams_runs():
     distances = re.findall(r"% \| (\S+) \|", quick("stream_accuracy.py"))
     assert len(distances) == 9
     assert max(map(float, distances)) < 1
+
+
+def test_clustered_and_negative_binomial_intervals_cover():
+    report = quick("cluster_coverage.py")
+    shares = re.findall(r"(?:cluster, \w+|negative binomial) \| (\S+)%", report)
+    assert [float(share) for share in shares] == pytest.approx([94] * 6, abs=6)

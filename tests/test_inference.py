@@ -21,8 +21,9 @@ DIRECTIONS = [None, "uniform", "gaussian", "spherical", [0.1, 0.2, 0.3, 0.4]]
 def test_errors_and_intervals_agree_with_statsmodels(kind, cov_type, family):
     X, y = rows(family, 1500)
     X = X * [1, 100, 0.01, 1] + [0, 0, 0, 200]
+    use_t = kind == "model" and family not in ("logistic", "probit", "poisson")
     peer = sm.GLM(y, sm.add_constant(X), PEERS[family]).fit(
-        method="newton" if kind == "robust" else "IRLS", cov_type=cov_type, tol=1e-13
+        method="newton" if kind == "robust" else "IRLS", cov_type=cov_type, tol=1e-13, use_t=use_t
     )
     model = estimator(family, covariance=kind).fit(X, y)
     np.testing.assert_allclose(model.covariance_, peer.cov_params(), rtol=1e-4, atol=1e-12)

@@ -19,7 +19,7 @@ from ._blocks import (
     sherman_morrison,
 )
 from ._limits import asymptotic_covariance, gradient_noise, optimal_probabilities
-from ._options import Forgetting, Huber, Pooled, PowerStep, Tweedie
+from ._options import Forgetting, Huber, NegativeBinomial, Pooled, PowerStep, Tweedie
 from ._problems import GLM, FeedForward, FiniteSum, GeometricMedian
 from ._result import Result, Trace
 from ._run import ConvergenceWarning, DataWarning
@@ -42,6 +42,7 @@ __all__ = [
     "GLMRegressor",
     "GeometricMedian",
     "Huber",
+    "NegativeBinomial",
     "Pooled",
     "PowerStep",
     "Result",
@@ -77,7 +78,7 @@ def simd_path() -> str:
 # Pickles name a class by its module, so the public one keeps them valid when files move.
 for _class in (GLM, FeedForward, FiniteSum, GeometricMedian, Huber, PowerStep, Result, Trace):
     _class.__module__ = __name__
-Forgetting.__module__ = Pooled.__module__ = __name__
+Forgetting.__module__ = NegativeBinomial.__module__ = Pooled.__module__ = __name__
 Tweedie.__module__ = ConvergenceWarning.__module__ = DataWarning.__module__ = __name__
 
 if not TYPE_CHECKING:

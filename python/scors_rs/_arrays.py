@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
-# X as stored, the responses, the weights and the offset.
-Data: TypeAlias = tuple[object, Floats, Floats | None, Floats | None]
+Keys: TypeAlias = NDArray[np.uint64]
+# X as stored, the responses, the weights, the offset and the clusters.
+Data: TypeAlias = tuple[object, Floats, Floats | None, Floats | None, Keys | None]
 
 FLOAT64, FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 

@@ -28,8 +28,11 @@ __all__ = [
     "hessian",
     "levels_in_order",
     "limit_theory",
+    "mean_interval",
     "network_probabilities",
+    "p_values",
     "predict",
+    "quantile",
     "random_scaling_quantile",
     "scors_update",
     "set_thread_limit",
@@ -41,6 +44,7 @@ __all__ = [
     "thread_limit",
     "value",
     "version",
+    "wald_test",
 ]
 
 _Dict: TypeAlias = dict[str, Any]
@@ -80,6 +84,14 @@ def levels_in_order(
 ) -> NDArray[np.integer[Any]]: ...
 def predict(
     model: tuple[_Dict, Floats, Floats], x: object, offset: Floats | None, scale: str, run: Run
+) -> Floats: ...
+def quantile(freedom: float, level: float) -> float: ...
+def p_values(freedom: float, t: Floats) -> Floats: ...
+def wald_test(
+    freedom: float, estimates: Floats, covariance: Floats
+) -> tuple[float, int, float]: ...
+def mean_interval(
+    family: _Dict, x: object, linear: Floats, errors: tuple[Floats, float], run: Run
 ) -> Floats: ...
 
 @final

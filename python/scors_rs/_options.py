@@ -6,7 +6,7 @@ import math
 import numbers
 import secrets
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -50,6 +50,17 @@ class Huber:
     def __post_init__(self) -> None:
         if not 0 < number(self.delta, "delta") < math.inf:
             raise ValueError(f"delta must be positive and finite, got {self.delta}")
+
+
+@dataclass(frozen=True)
+class NegativeBinomial:
+    """Counts with the variance μ + μ²/theta. An estimator estimates `theta_` unless it is given."""
+
+    theta: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.theta is not None and not 0 < number(self.theta, "theta") < math.inf:
+            raise ValueError(f"theta must be positive and finite, or None, got {self.theta}")
 
 
 @dataclass(frozen=True)
@@ -97,6 +108,9 @@ class Forgetting:
             )
 
 
+Family: TypeAlias = str | Tweedie | Huber | NegativeBinomial
+
+
 def stream(value: Any) -> dict[str, Any]:
     """An estimator's `stream`, as the extension takes it."""
     if isinstance(value, Forgetting):
@@ -135,14 +149,17 @@ def seed(value: Any, argument: str = "seed") -> int:
 
 
 def family(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    """A family as the extension takes it, if it is one of `names`, a Tweedie or a Huber."""
+    """A family as the extension takes it, if it is one of `names` or a family's object."""
     if isinstance(value, Tweedie):
         return {"family": "tweedie", "parameter": value.power}
     if isinstance(value, Huber):
         return {"family": "huber", "parameter": value.delta}
+    if isinstance(value, NegativeBinomial):
+        return {"family": "negative_binomial", "parameter": value.theta}
     if isinstance(value, str) and value in names:
         return {"family": value}
     choices = ", ".join(map(repr, names))
     raise ValueError(
-        f"family must be one of {choices}, Tweedie(power) or Huber(delta), got {value!r}"
+        f"family must be one of {choices}, NegativeBinomial(theta), Tweedie(power) or "
+        f"Huber(delta), got {value!r}"
     )

@@ -11,9 +11,19 @@ from numpy.typing import ArrayLike
 from . import _arrays, _core, _options
 from ._arrays import Floats
 from ._input import chunks, columns, matrices
-from ._options import Huber, Tweedie
+from ._options import Family
 
-_FAMILIES = ("gaussian", "logistic", "probit", "poisson", "gamma", "softmax")
+_FAMILIES = (
+    "gaussian",
+    "logistic",
+    "probit",
+    "cloglog",
+    "binomial",
+    "poisson",
+    "gamma",
+    "inverse_gaussian",
+    "softmax",
+)
 
 
 class Problem:
@@ -64,8 +74,9 @@ class GLM(Problem):
     Args:
         X: An array, a SciPy sparse matrix or a data frame.
         y: The responses. Classes are coded 0, 1, 2 and so on.
-        family: "gaussian", "logistic", "probit", "poisson", "gamma", "softmax", `Tweedie(power)`
-            or `Huber(delta)`.
+        family: "gaussian", "logistic", "probit", "cloglog", "binomial", "poisson", "gamma",
+            "inverse_gaussian", "softmax", `NegativeBinomial(theta)`, `Tweedie(power)` or
+            `Huber(delta)`.
         sample_weight: Weights, which count as repeated rows.
         offset: A known term of each margin; for softmax, with a column for each class.
 
@@ -77,7 +88,7 @@ class GLM(Problem):
         self,
         X: Any,
         y: ArrayLike,
-        family: str | Tweedie | Huber = "logistic",
+        family: Family = "logistic",
         *,
         l1: float = 0.0,
         l2: float = 0.0,

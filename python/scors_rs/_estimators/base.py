@@ -13,21 +13,24 @@ from .._arrays import Floats
 from .._input import chunks, roles, slips
 from .._input.coding import Coding
 from .._options import Forgetting
-from . import layout, targets
+from . import class_weights, layout, targets
 from .batches import Batches
 from .dask_fit import DaskPasses
 from .fitted import FitConvergenceWarning, Stream
+from .inference import Inference
 from .streaming import Streaming, warn_of_slips
 from .targets import Labels
 
 
-class BaseGLM(Streaming):
+class BaseGLM(Streaming, Inference):
     def fit(
         self,
         X: Any,
         y: Any,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        *,
+        clusters: Any = None,
     ) -> Self:
         """Finds the optimum. A fit that fails leaves the estimator as it was.
 
@@ -39,15 +42,23 @@ class BaseGLM(Streaming):
                 whatever it holds.
             offset: A known term of each row's linear predictor, such as the log of an exposure.
                 For more than two classes it has a column for each.
+            clusters: For `covariance="cluster"`, one or two columns of labels of any type.
         """
         named = roles.of(self.categorical, self.absorb)
         if _arrays.is_dask(X):
             threads = _run.threads(self.n_jobs)
-            return self._fit_partitions(DaskPasses(X, y, sample_weight, offset, named, threads))
-        chunk = chunks.read(X, targets.required(y), sample_weight, offset, roles=named)
+            others = {
+                "y": y,
+                "sample_weight": sample_weight,
+                "offset": offset,
+                "clusters": clusters,
+            }
+            return self._fit_partitions(DaskPasses(X, others, named, threads))
+        chunk = chunks.read(X, targets.required(y), sample_weight, offset, clusters, roles=named)
         coding, chunk.X = Coding.start(chunk.X, named).learn(chunk.X, chunk.weights)
         rows, classes = chunk.X, targets.classes_in(chunk) if self._is_classifier else None
-        data, settings = targets.dataset(chunk, classes), self._settings(classes)
+        data = targets.dataset(chunk, classes, self._class_weight(classes))
+        settings = self._settings(classes)
         coding = warn_of_slips(coding, rows.rows, slips.SMALL_TABLE)
         with _locks.of(self), _run.progress(self.verbose, "fit", "it") as show:
             start = self._warm_start(rows.columns, coding, classes)
@@ -73,7 +84,8 @@ class BaseGLM(Streaming):
 
         Args:
             source: Returns a fresh iterable of `(X, y)` or `(X, y, sample_weight, offset)` each
-                time it is called. The rows must be the same each time, in any order.
+                time it is called, with any `clusters` as a fifth item. The rows must be the same
+                each time, in any order.
         """
         named = roles.of(self.categorical, self.absorb)
         return self._fit_partitions(Batches(source, named, _run.threads(self.n_jobs)))
@@ -92,7 +104,14 @@ class BaseGLM(Streaming):
                 "most levels and move the others to categorical, or use fit on rows in memory"
             )
         with _locks.of(self), _run.progress(self.verbose, "fit", parts.unit) as show:
+            option = self._class_weight(None)
+            parts.class_weight = (
+                class_weights.balanced(parts.class_totals(show))
+                if isinstance(option, str)
+                else option
+            )
             survey, rows, classes = parts.survey(seed, self._is_classifier, show)
+            self._class_weight(classes)
             settings = self._settings(classes) | {"random_state": seed}
             coding = warn_of_slips(parts.coding, parts.total_rows or 0, slips.SMALL_TABLE)
 

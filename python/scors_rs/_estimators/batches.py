@@ -17,6 +17,7 @@ from .._input.matrices import Matrix
 from .._input.roles import Roles
 from .._run import Show
 from . import targets
+from .class_weights import Table
 from .targets import Labels
 
 
@@ -35,6 +36,7 @@ class Batches:
         self._first: Matrix | None = None
         self.total_rows: int | None = None
         self.coding, self.has_offset = NUMERIC, False
+        self.class_weight: Table | None = None
 
     def own_remedies(self) -> AbstractContextManager[None]:
         """The extension's messages are already about a source of batches."""
@@ -50,8 +52,11 @@ class Batches:
             )
         for index, batch in enumerate(batches):
             with chunks.located(f"batch {index}"):
-                if not isinstance(batch, tuple | list) or not 2 <= len(batch) <= 4:
-                    raise TypeError("source must yield (X, y) or (X, y, sample_weight, offset)")
+                if not isinstance(batch, tuple | list) or not 2 <= len(batch) <= 5:
+                    raise TypeError(
+                        "source must yield (X, y) or (X, y, sample_weight, offset), with any "
+                        "clusters as a fifth item"
+                    )
                 X, y, *others = batch
                 roles = self._roles if self._first is None else self.coding.reading
                 chunk = chunks.read(
@@ -76,6 +81,12 @@ class Batches:
         self.total_rows = done
         return doubts
 
+    def class_totals(self, show: Show | None) -> list[Table]:
+        """A pass for the weight of each class in each batch."""
+        found: list[Table] = []
+        self._each(lambda _, chunk: found.append(targets.class_totals(chunk)), show)
+        return found
+
     def survey(
         self, seed: int, classify: bool, show: Show | None
     ) -> tuple[_core.Survey, Matrix, Labels | None]:
@@ -91,7 +102,7 @@ class Batches:
                 new = [label not in known for label in found.tolist()]
                 seen = np.concatenate([seen, found[new].astype(object)])
             self.coding, chunk.X = self.coding.learn(chunk.X, chunk.weights)
-            data = targets.dataset(chunk, seen if classify else None)
+            data = targets.dataset(chunk, seen if classify else None, self.class_weight)
             survey.add(data, index, (self._threads, None, self.coding.column_names(chunk.X.names)))
 
         chunks.warn(self._each(visit, show))
@@ -110,7 +121,7 @@ class Batches:
         def visit(index: int, chunk: Chunk) -> None:
             chunk.X = self.coding.apply(chunk.X, chunk.weights, "changed")
             run = self._threads, None, self.coding.column_names(chunk.X.names)
-            total.merge(task.run(targets.dataset(chunk, classes), run))
+            total.merge(task.run(targets.dataset(chunk, classes, self.class_weight), run))
 
         self._each(visit, show)
         return total

@@ -1,4 +1,4 @@
-"""Logistic, probit and softmax classification."""
+"""Logistic, probit, cloglog and softmax classification."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
 from .._arrays import Floats
-from . import scores
+from . import class_weights, scores
 from .base import BaseGLM
 from .options import ClassifierOptions, documented
 from .targets import Labels
@@ -26,6 +26,7 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
         coef_: The slopes, of shape (1, n_features), or for softmax (n_classes, n_features),
             where a factor has a column for each level but its base.
         coef_names_: The name of each column of `coef_`; a level's is `column[level]`.
+        deviance_: As in R's `glm`, like `null_deviance_`, `log_likelihood_` and `aic_`.
         effects_: For each absorbed factor, `(levels, values)`.
         intercept_: An intercept for each row of `coef_`.
         stream_error_: A pooled stream's estimate of its distance from the exact fit, in noise
@@ -42,8 +43,8 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
     _is_classifier = True
 
     def _family(self, classes: Labels | None) -> dict[str, Any]:
-        if not isinstance(self.link, str) or self.link not in ("logit", "probit"):
-            raise ValueError(f"link must be 'logit' or 'probit', got {self.link!r}")
+        if not isinstance(self.link, str) or self.link not in ("logit", "probit", "cloglog"):
+            raise ValueError(f"link must be 'logit', 'probit' or 'cloglog', got {self.link!r}")
         if classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
         if len(classes) == 0:
@@ -57,13 +58,19 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
                 "classifier needs at least 2"
             )
         if len(classes) == 2:
-            return {"family": "logistic" if self.link == "logit" else "probit"}
-        if self.link == "probit":
+            return {"family": "logistic" if self.link == "logit" else self.link}
+        if self.link != "logit":
             raise ValueError(
-                f"Only binary classification is supported by link='probit', and y has "
+                f"Only binary classification is supported by link={self.link!r}, and y has "
                 f"{len(classes)} classes; use link='logit'"
             )
         return {"family": "softmax", "parameter": len(classes)}
+
+    def _class_weight(self, classes: Labels | None) -> class_weights.ClassWeight:
+        option = class_weights.checked(self.class_weight)
+        if classes is not None:
+            class_weights.check_labels(option, classes)
+        return option
 
     def partial_fit(
         self,
@@ -72,6 +79,8 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        *,
+        clusters: Any = None,
     ) -> Self:
         """Takes one more chunk of rows, in the way that the option `stream` says.
 
@@ -79,7 +88,7 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
         nothing. After `fit` the stream goes on from that fit. The first call must list all the
         `classes`; the other arguments are those of `fit`.
         """
-        return self._partial_fit(X, y, classes, sample_weight, offset)
+        return self._partial_fit(X, y, classes, sample_weight, offset, clusters)
 
     def predict_then_fit(
         self,
@@ -88,13 +97,15 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        *,
+        clusters: Any = None,
     ) -> Floats:
         """`partial_fit`, which returns each row's probabilities from before that row was learnt.
 
         A stream's first row is predicted from coefficients of zero. A row of weight zero is not
         read, and gets NaN.
         """
-        return self._predict_then_fit(X, y, classes, sample_weight, offset)
+        return self._predict_then_fit(X, y, classes, sample_weight, offset, clusters)
 
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The linear predictor of the second class, or for softmax a column for each class."""
@@ -125,5 +136,5 @@ class GLMClassifier(ClassifierOptions, ClassifierMixin, BaseGLM):  # type: ignor
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = self.link != "probit"
+        tags.classifier_tags.multi_class = self.link not in ("probit", "cloglog")
         return tags

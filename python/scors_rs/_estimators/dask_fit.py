@@ -19,6 +19,7 @@ from .._input.matrices import Matrix
 from .._input.roles import Roles
 from .._run import Show
 from . import targets, workers
+from .class_weights import Table
 from .targets import Labels
 
 # A merging task holds this many results, each of which may be a Hessian.
@@ -37,6 +38,11 @@ def _describe(
         return X.rows, targets.classes_in(chunk) if classify else None, coding, doubts
 
 
+def _class_totals(release: workers.Release, roles: Roles, index: int, *part: Any) -> Table:
+    with workers.reading(release, index, part, [], roles) as chunk:
+        return targets.class_totals(chunk) if chunk.X.rows else {}
+
+
 def _united(codings: Iterable[Coding | None]) -> Coding:
     total = None
     for index, coding in enumerate(codings):
@@ -52,6 +58,7 @@ def _visit(
     release: workers.Release,
     message: _core.Task | tuple[int, int, int],
     classes: Labels | None,
+    class_weight: Table | None,
     coding: Coding,
     index: int,
     *part: Any,
@@ -65,11 +72,11 @@ def _visit(
             return (
                 _core.Partial.empty()
                 if empty
-                else message.run(targets.dataset(chunk, classes), run)
+                else message.run(targets.dataset(chunk, classes, class_weight), run)
             )
         survey = _core.Survey.empty(*message)
         if not empty:
-            survey.add(targets.dataset(chunk, classes), index, run)
+            survey.add(targets.dataset(chunk, classes, class_weight), index, run)
         return survey
 
 
@@ -83,18 +90,18 @@ def _merge(first: Any, *rest: Any) -> Any:
 class DaskPasses:
     unit = "round"
 
-    def __init__(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any, roles: Roles, threads: int | None
-    ) -> None:
+    def __init__(self, X: Any, others: dict[str, Any], roles: Roles, threads: int | None) -> None:
+        """`others` are y, sample_weight, offset and clusters, by name."""
         self._outline = matrices.outline_of_dask(X)
         roles.positions(self._outline.names, self._outline.columns)  # Refuses a wrong name now.
-        others = {"y": targets.required(y), "sample_weight": sample_weight, "offset": offset}
+        targets.required(others["y"])
         workers.check_all()
         self._partitions = dask_blocks.Partitions(X, others)
         self._scheduling, self._rounds = workers.scheduling(threads), 0
         self._roles, self.coding = roles, NUMERIC
         self.total_rows: int | None = None
-        self.has_offset = offset is not None
+        self.has_offset = others["offset"] is not None
+        self.class_weight: Table | None = None
 
     @contextmanager
     def own_remedies(self) -> Iterator[None]:
@@ -108,6 +115,12 @@ class DaskPasses:
                 "the Dask collections gave different rows on a later pass; persist() the frame or "
                 "array that they come from, and take X and y from that"
             ) from None
+
+    def class_totals(self, show: Show | None) -> list[Table]:
+        """A round for the weight of each class in each partition."""
+        count = functools.partial(_class_totals, workers.release(), self._roles)
+        self._rounds += 1
+        return self._partitions.compute(count, **self._scheduling)
 
     def survey(
         self, seed: int, classify: bool, show: Show | None
@@ -132,8 +145,9 @@ class DaskPasses:
     def _round(self, message: Any, classes: Labels | None, show: Show | None) -> Any:
         import dask
 
-        message, coding = (dask.delayed(sent, traverse=False) for sent in (message, self.coding))
-        shared = workers.release(), message, classes, coding
+        sent = message, self.class_weight, self.coding
+        message, class_weight, coding = (dask.delayed(part, traverse=False) for part in sent)
+        shared = workers.release(), message, classes, class_weight, coding
         visit, parts = dask.delayed(_visit), self._partitions.parts
         level = [visit(*shared, index, *part) for index, part in enumerate(parts)]
         while len(level) > 1:

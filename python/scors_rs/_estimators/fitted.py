@@ -10,7 +10,7 @@ import sklearn.exceptions
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
-from .. import _arrays, _core, _locks, _options, _run
+from .. import _arrays, _core, _locks, _run
 from .._arrays import Floats
 from .._input import columns
 from .._input.coding import NUMERIC, Coding
@@ -20,21 +20,21 @@ from .._options import Forgetting, Pooled
 from . import layout, options, saving
 from .options import SharedOptions
 from .predictor import Predictor
-from .summary import Summary
 from .targets import Labels
 
 Stream: TypeAlias = _core.Stream | _core.Forgetting
 
 # The attributes that a stream works out only when they are read.
-_ERRORS = ("covariance_", "standard_errors_", "dispersion_")
-SOLVED = ("coef_", "intercept_", "n_iter_", "stream_error_", *_ERRORS)
+_ERRORS = ("covariance_", "standard_errors_", "dispersion_", "degrees_of_freedom_")
+STATISTICS = ("deviance_", "null_deviance_", "log_likelihood_", "aic_")
+SOLVED = ("coef_", "intercept_", "n_iter_", "stream_error_", "theta_", *_ERRORS, *STATISTICS)
 # With factors, these are worked out along with them.
 SOLVED_STATE = (*SOLVED, "_level_slopes", "_shown")
 
 # The arguments that a stream cannot change, for a regressor and for a classifier.
 _MODEL = [
-    operator.attrgetter(kind, "alpha", "l1_ratio", "fit_intercept", "covariance")
-    for kind in ("family", "link")
+    operator.attrgetter(*kind, "alpha", "l1_ratio", "fit_intercept", "covariance")
+    for kind in (["family", "link"], ["link"])
 ]
 
 
@@ -48,6 +48,11 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
     covariance_: Floats
     standard_errors_: Floats
     dispersion_: float
+    degrees_of_freedom_: float
+    deviance_: float
+    null_deviance_: float
+    log_likelihood_: float
+    aic_: float
     stream_error_: float
     n_features_in_: int
     _stream: Stream
@@ -110,7 +115,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         """Replaces the fitted state in one step, so that no interruption can leave half of it."""
         new: dict[str, Any] = {
             "_stream": stream,
-            "_fitted_family": {key: settings.get(key) for key in ("family", "parameter")},
+            "_fitted_family": {key: settings.get(key) for key in ("family", "parameter", "link")},
             "_fitted_model": self._model(),
             "_fitted_stream": self.stream,
             "_fitted_with_offset": with_offset,
@@ -146,11 +151,29 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
                 self._solve()
                 if name in self.__dict__:
                     return self.__dict__[name]
-                if name in _ERRORS:
-                    raise AttributeError(f"{name} needs a fit with covariance='model' or 'robust'")
                 if name == "stream_error_":
                     return self._unsaved_stream_error()
+                raise AttributeError(f"{name} {self._why_missing(name)}")
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _why_missing(self, name: str) -> str:
+        family = self._fitted_family["family"]
+        if name == "theta_":
+            return "needs the family NegativeBinomial"
+        if name in _ERRORS and "covariance_" not in self.__dict__:
+            return "needs a fit with covariance='model', 'robust' or another"
+        if name in STATISTICS and isinstance(self._stream, _core.Forgetting):
+            return "is not kept by a Forgetting stream; use fit, fit_batches or a Pooled stream"
+        if name in STATISTICS and "deviance_" in self.__dict__:
+            if family == "huber" or (family == "tweedie" and name != "null_deviance_"):
+                return f"is not given for the {family} family; compare models by deviance_"
+            if name == "null_deviance_":
+                return (
+                    "is not known for more than two classes with an offset, for a null model with "
+                    "impossible means, or for a stream that has gone on from a fit or compact with "
+                    "an offset, or from format 1; read deviance_ of a fit to a constant column"
+                )
+        return "was not kept by the release that saved this model; fit it again"
 
     def _unsaved_stream_error(self) -> float:
         """For a model that was saved with an answer but, in format 1, without this part of it."""
@@ -227,28 +250,6 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
         """The means or probabilities, if there is a short way to them."""
         stream = self._lean_stream()
         return stream.predict_lean(X) if stream and offset is None else None
-
-    def conf_int(self, level: float = 0.95) -> Floats:
-        """Normal intervals, of shape (parameters, 2), with the intercept first."""
-        table = self.summary(level)
-        return np.column_stack([table.lower, table.upper])
-
-    def summary(self, level: float = 0.95) -> Summary:
-        """A table of estimates, standard errors, z, p and intervals, as text or HTML."""
-        with _locks.of(self):
-            self._solve()
-            if "covariance_" not in self.__dict__:
-                raise ValueError("error bars need a fit with covariance='model' or 'robust'")
-            *_, intercept, kind = self._fitted_model
-            intercept = intercept and not self._coding.absorbed
-            names = ["intercept"] * intercept + self.coef_names_.tolist()
-            if self._fitted_family["family"] == "softmax":
-                names = [f"{label}: {name}" for label in self.classes_ for name in names]
-            title = (
-                f"{self._fitted_family['family']}, {self.n_samples_seen_} rows, {kind} covariance"
-            )
-            estimates = self._parameters(np.atleast_2d(self.coef_), intercept)
-            return Summary(title, names, estimates, self.standard_errors_, _options.level(level))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_stream" in self.__dict__

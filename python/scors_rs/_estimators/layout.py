@@ -24,7 +24,7 @@ def _spans(coding: Coding) -> Iterator[tuple[int, slice]]:
     return zip(coding.levels, map(slice, coding.starts, coding.starts[1:]), strict=False)
 
 
-def _sources(coding: Coding) -> Columns:
+def sources(coding: Coding) -> Columns:
     """For each of the extension's columns, the column of X that it comes from."""
     counts = [1] * len(coding.numeric) + [len(levels) for levels in coding.levels.values()]
     return np.repeat([*coding.numeric, *coding.levels], counts)
@@ -61,7 +61,7 @@ def names(coding: Coding, shown: Columns, column_names: list[str]) -> list[str]:
         f"{column_names[at]}[{coding.levels[at].values[column - starts[at]]!s}]"
         if at in starts
         else column_names[at]
-        for column, at in zip(shown.tolist(), _sources(coding)[shown].tolist(), strict=True)
+        for column, at in zip(shown.tolist(), sources(coding)[shown].tolist(), strict=True)
     ]
 
 

@@ -16,7 +16,7 @@ from typing import Any, Literal, TypeVar, dataclass_transform
 import numpy as np
 
 from .. import _options
-from .._options import Forgetting, Huber, Pooled, Tweedie
+from .._options import Family, Forgetting, Pooled
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -70,8 +70,11 @@ class SharedOptions:
         tol: Stops at an estimated gap of this share of the objective, measured from the saturated
             model. By default 1e-10, and small problems go on to rounding error.
         max_iter: The most Newton iterations.
-        covariance: "model" or "robust" (HC0) adds `covariance_`, `standard_errors_`,
-            `dispersion_`, `conf_int` and `summary`, each with the intercept first.
+        covariance: Adds `covariance_`, `standard_errors_`, `dispersion_`, `degrees_of_freedom_`,
+            `summary`, intervals and tests, with the intercept first. "model" trusts the family,
+            "quasi" all but its dispersion, and "robust" only that rows are independent. So do
+            "HC0", "HC1" and "HC3", in which a row is one observation whatever its weight, and
+            "cluster" trusts only that the `clusters` are.
         stream: How `partial_fit` learns. `Pooled()`, for which None stands, aims at the exact fit
             of all rows. `Forgetting(half_life)` follows data that drift.
         warm_start: Starts `fit` from the last answer, as along a path of penalties. Batches and
@@ -104,11 +107,16 @@ class RegressorOptions(SharedOptions):
     """The options of `GLMRegressor`.
 
     Args:
-        family: "gaussian" or `Huber(delta)`; or with a log link "poisson", "gamma" or
+        family: "gaussian" or `Huber(delta)`; "binomial", for shares weighted by their trials; or
+            with a log link "poisson", "gamma", "inverse_gaussian", `NegativeBinomial(theta)` or
             `Tweedie(power)`.
+        link: In place of the family's own: "identity", "log", "logit", "probit", "cloglog",
+            "inverse" or "sqrt".
     """
 
-    family: str | Tweedie | Huber = "gaussian"
+    family: Family = "gaussian"
+    _: KW_ONLY
+    link: str | None = None
 
 
 @_with_constructor
@@ -116,10 +124,14 @@ class ClassifierOptions(SharedOptions):
     """The options of `GLMClassifier`.
 
     Args:
-        link: "logit", or for two classes "probit".
+        link: "logit", or for two classes "probit" or "cloglog".
+        class_weight: Multiplies the weights of each class's rows. It is a dictionary by label, or
+            "balanced" for the same total in every class.
     """
 
     link: str = "logit"
+    _: KW_ONLY
+    class_weight: str | dict[Any, float] | None = None
 
 
 def handle_unknown(options: SharedOptions) -> Literal["error", "ignore"]:

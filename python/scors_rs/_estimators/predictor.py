@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import math
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -19,17 +21,21 @@ from .targets import Labels
 
 # A "code" is the position of the likeliest class, and a "label" is that class.
 Quantity: TypeAlias = Literal[
-    "mean", "linear", "probabilities", "log_probabilities", "code", "label"
+    "mean", "interval", "linear", "probabilities", "log_probabilities", "code", "label"
 ]
 
 _SCALES = {
     "mean": "response",
+    "interval": "linear",
     "linear": "linear",
     "probabilities": "response",
     "log_probabilities": "log_response",
     "code": "linear",
     "label": "linear",
 }
+
+# The linear predictor at which the cloglog link makes both classes as likely.
+_EVEN_CLOGLOG = math.log(math.log(2))
 
 
 class Predictor:
@@ -41,7 +47,10 @@ class Predictor:
         unknown: What to do with other levels.
         names: The names of the fitted columns.
         owner: The estimator's name, for messages.
+        errors: For intervals, the covariance of the intercept and every slope, and the quantile.
     """
+
+    errors: tuple[Floats, float] | None = None
 
     def __init__(
         self,
@@ -60,6 +69,8 @@ class Predictor:
         # Arrays that came over the network may lie unaligned in the message's buffer.
         family, slopes, intercepts = state["model"]
         self.__dict__.update(state, model=(family, slopes.copy(), intercepts.copy()))
+        if self.errors:
+            self.errors = self.errors[0].copy(), self.errors[1]
 
     def predict(self, quantity: Quantity, X: Any, offset: Any) -> Any:
         """A NumPy array, or a lazy Dask array for a Dask collection."""
@@ -79,9 +90,12 @@ class Predictor:
         if offset is not None and offset.ndim == 1:
             offset = offset[:, np.newaxis]
         values = _core.predict(self.model, X.stored, offset, _SCALES[quantity], run)
+        if quantity == "interval" and self.errors:
+            return _core.mean_interval(self.model[0], X.stored, values, self.errors, run)
         single = values.shape[1] == 1
         if quantity in ("code", "label") and self.classes is not None:
-            codes = (values[:, 0] > 0).astype(np.intp) if single else values.argmax(1)
+            even = _EVEN_CLOGLOG if self.model[0]["family"] == "cloglog" else 0
+            codes = (values[:, 0] > even).astype(np.intp) if single else values.argmax(1)
             return self.classes[codes] if quantity == "label" else codes
         return values[:, 0] if single else values
 
@@ -89,10 +103,10 @@ class Predictor:
         """Checks a Dask collection's columns now, and gives a copy for its workers."""
         self.check(matrices.outline_of_dask(X))
         workers.check_all()
-        family, slopes, intercepts = self.model
-        # Dask runs partitions side by side, so each gets one thread.
-        model = family, slopes.copy(), intercepts.copy()
-        return Predictor(model, self.classes, self.coding, self.unknown, self.names, self.owner, 1)
+        # Its arrays are copied too. Dask runs partitions side by side, so each gets one thread.
+        twin = copy.copy(self)
+        twin.threads = 1
+        return twin
 
     def of_no_rows(self, quantity: Quantity) -> NDArray[Any]:
         """An empty array of a prediction's type and shape."""

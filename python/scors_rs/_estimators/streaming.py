@@ -16,6 +16,7 @@ from .._input.coding import Coding
 from .._input.matrices import Matrix
 from .._options import Forgetting
 from . import options, targets
+from .class_weights import ClassWeight
 from .fitted import SOLVED_STATE, FittedState, Stream
 from .targets import Labels
 
@@ -33,15 +34,21 @@ class Streaming(FittedState):
     def _settings(self, classes: Labels | None) -> dict[str, Any]:
         return options.settings(self) | self._family(classes)
 
-    def _partial_fit(self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any) -> Self:
-        if sample_weight is not None or offset is not None or not self._push_lean(X, y, classes):
-            self._learn(X, y, classes, sample_weight, offset, predict=False)
+    def _class_weight(self, classes: Labels | None) -> ClassWeight:
+        """A classifier's option, which is checked against its classes if those are known."""
+        return None
+
+    def _partial_fit(
+        self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any, clusters: Any
+    ) -> Self:
+        if not (sample_weight is offset is clusters is None and self._push_lean(X, y, classes)):
+            self._learn(X, y, classes, (sample_weight, offset, clusters), predict=False)
         return self
 
     def _predict_then_fit(
-        self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any
+        self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any, clusters: Any
     ) -> Floats:
-        predicted = self._learn(X, y, classes, sample_weight, offset, predict=True)
+        predicted = self._learn(X, y, classes, (sample_weight, offset, clusters), predict=True)
         if predicted is None:
             return np.empty((0, len(self.classes_) if self._is_classifier else 1))
         return predicted
@@ -56,22 +63,23 @@ class Streaming(FittedState):
                 stream is not None
                 and self.stream is self._fitted_stream
                 and self._model() == self._fitted_model
-                and self.categorical is self.absorb is None
+                and self.categorical is self.absorb is self.__dict__.get("class_weight") is None
                 and not self.verbose
                 and (classes is None or targets.declared(classes, known) is known)
                 and stream.push_lean(X, y, known)
             )
 
     def _learn(
-        self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any, *, predict: bool
+        self, X: Any, y: Any, classes: Any, others: tuple[Any, Any, Any], *, predict: bool
     ) -> Floats | None:
         """Takes a chunk. If asked, and there are rows, gives each one's prediction from before."""
+        sample_weight, offset, clusters = others
         # With one row at a time this method is most of the cost, so its usual path is kept short.
         plain = self.categorical is None and self.absorb is None
         named = roles.NO_ROLES if plain else self._stream_roles()
         reading = self._coding.reading if "_stream" in self.__dict__ else named
         chunk = chunks.read(
-            X, targets.required(y), sample_weight, offset, empty_ok=True, roles=reading
+            X, targets.required(y), sample_weight, offset, clusters, empty_ok=True, roles=reading
         )
         with _locks.of(self):
             state, rows = self.__dict__, chunk.X
@@ -95,7 +103,13 @@ class Streaming(FittedState):
                 self._follow_options(named)
             if rows.factors or coding.levels:
                 coding = _learn_levels(coding, chunk, stream.n_samples_seen())
-            data = targets.dataset(chunk, classes)
+            class_weight = self._class_weight(classes)
+            if isinstance(class_weight, str):
+                raise ValueError(
+                    "class_weight='balanced' needs the totals of all rows, which partial_fit does "
+                    "not know; give a dictionary of weights, or use fit or fit_batches"
+                )
+            data = targets.dataset(chunk, classes, class_weight)
 
             def push() -> Floats | None:
                 predicted = self._push(stream, data, rows, coding, predict)
@@ -163,7 +177,7 @@ class Streaming(FittedState):
         elif self._model() != self._fitted_model and not stream.has_settings(
             self._settings(self.__dict__.get("classes_"))
         ):
-            changed = "the family, penalty, intercept or covariance"
+            changed = "the family, link, penalty, intercept or covariance"
         elif self.stream is not self._fitted_stream:
             new, old = _options.stream(self.stream), _options.stream(self._fitted_stream)
             if new != old and isinstance(stream, _core.Stream) and new.keys() == old.keys():

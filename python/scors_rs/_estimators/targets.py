@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,8 @@ from sklearn.exceptions import DataConversionWarning
 from .. import _arrays
 from .._arrays import Data, Floats, is_missing
 from .._input.chunks import Chunk
+from . import class_weights
+from .class_weights import ClassWeight
 
 Labels: TypeAlias = NDArray[Any]
 
@@ -159,7 +162,7 @@ def classes_in(chunk: Chunk) -> Labels:
     return classes
 
 
-def dataset(chunk: Chunk, classes: Labels | None) -> Data:
+def dataset(chunk: Chunk, classes: Labels | None, class_weight: ClassWeight = None) -> Data:
     """What the extension fits: a regressor's numbers, or a classifier's codes."""
     if classes is None:
         return chunk.data(_arrays.floats(column(chunk.y), "y", (1,), chunk.weights))
@@ -168,4 +171,13 @@ def dataset(chunk: Chunk, classes: Labels | None) -> Data:
     if chunk.weights is not None:
         # Every pass over batches must give a row the same code, however they are cut.
         codes[chunk.weights == 0] = 0
+    if class_weight is not None:
+        weights = class_weights.applied(class_weight, codes, classes, chunk.weights)
+        chunk = replace(chunk, weights=weights)
     return chunk.data(codes)
+
+
+def class_totals(chunk: Chunk) -> class_weights.Table:
+    """The weight of each class's rows."""
+    classes = classes_in(chunk)
+    return class_weights.totals(dataset(chunk, classes)[1], classes, chunk.weights)

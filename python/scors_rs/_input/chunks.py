@@ -1,4 +1,4 @@
-"""X with its responses, weights and offset, paired row by row."""
+"""X with its responses, weights, offset and clusters, paired row by row."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _arrays, _run
-from .._arrays import Data, Floats
+from .._arrays import Data, Floats, Keys
 from . import dask_blocks, indexes, matrices
+from .clusters import keys
 from .matrices import Matrix
 from .roles import Roles
 
@@ -28,10 +29,11 @@ class Chunk:
     y: Any
     weights: Floats | None
     offset: Floats | None
+    clusters: Keys | None = None
 
     def data(self, responses: Floats) -> Data:
         """The dataset for the extension, which refuses the values that a fit cannot use."""
-        return self.X.stored, responses, self.weights, self.offset
+        return self.X.stored, responses, self.weights, self.offset, self.clusters
 
     def numeric_data(self) -> Data:
         """The dataset, for a y that is numbers already."""
@@ -47,6 +49,7 @@ def read(
     y: Any = None,
     sample_weight: Any = None,
     offset: Any = None,
+    clusters: Any = None,
     *,
     empty_ok: bool = False,
     doubts: list[str] | None = None,
@@ -57,11 +60,16 @@ def read(
     A doubt about the pairing of the rows is warned of at once, or is added to `doubts` if given.
     Factors are refused unless there are `roles`, and must then pass through a `Coding`.
     """
-    if not _PLAIN.issuperset((type(X), type(y), type(sample_weight), type(offset))):
-        others = {"y": y, "sample_weight": sample_weight, "offset": offset}
+    if not _PLAIN.issuperset((type(X), type(y), type(sample_weight), type(offset), type(clusters))):
+        others = {"y": y, "sample_weight": sample_weight, "offset": offset, "clusters": clusters}
         if _arrays.is_dask(X) or any(map(_arrays.is_dask, others.values())):
-            X, y, sample_weight, offset = dask_blocks.collect(X, others)
-            others = {"y": y, "sample_weight": sample_weight, "offset": offset}
+            X, y, sample_weight, offset, clusters = dask_blocks.collect(X, others)
+            others = {
+                "y": y,
+                "sample_weight": sample_weight,
+                "offset": offset,
+                "clusters": clusters,
+            }
         if doubt := indexes.disagreement({"X": X} | others):
             if doubts is None:
                 warn([doubt])
@@ -80,7 +88,8 @@ def read(
         y = y if type(y) is np.ndarray else _arrays.as_array(y, "y", weights)
         if y.ndim and len(y) != matrix.rows:
             raise _arrays.wrong_length("y", len(y), matrix.rows)
-    return Chunk(matrix, y, weights, offset)
+    labels = None if clusters is None else keys(clusters, matrix.rows, weights)
+    return Chunk(matrix, y, weights, offset, labels)
 
 
 def _for_each_row(values: Floats, argument: str, rows: int) -> Floats:

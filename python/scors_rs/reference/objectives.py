@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Floats
-from .._options import Huber, Tweedie
+from .._options import Family, Huber, NegativeBinomial, Tweedie
 
 
 class Objective:
@@ -63,7 +63,7 @@ def _relative(sample_weight: ArrayLike | None, n: int) -> Floats:
     return np.asarray(weights / weights.mean())
 
 
-def _loss(family: str | Tweedie | Huber, z: float, y: float) -> tuple[float, float, float]:
+def _loss(family: Family, z: float, y: float) -> tuple[float, float, float]:
     """The loss, and its first two derivatives in z."""
     if isinstance(family, Huber):
         r, delta = z - y, family.delta
@@ -72,7 +72,18 @@ def _loss(family: str | Tweedie | Huber, z: float, y: float) -> tuple[float, flo
         return delta * (abs(r) - delta / 2), math.copysign(delta, r), 0.0
     if family in ("gaussian", Tweedie(0)):
         return (z - y) ** 2 / 2, z - y, 1.0
-    if family == "logistic":
+    if isinstance(family, NegativeBinomial):
+        theta = family.theta or math.nan
+        p = 1 / (1 + theta * math.exp(-z))
+        value = (y + theta) * math.log1p(math.exp(z) / theta) - y * z
+        return value, (y + theta) * p - y, (y + theta) * p * (1 - p)
+    if family == "cloglog":
+        hazard = math.exp(z)
+        if y == 0:
+            return hazard, hazard, hazard
+        ratio = hazard * math.exp(-hazard) / -math.expm1(-hazard)
+        return -math.log(-math.expm1(-hazard)), -ratio, ratio * (ratio + hazard - 1)
+    if family in ("logistic", "binomial"):
         p = (1 + math.tanh(z / 2)) / 2
         return float(np.logaddexp(0, z)) - y * z, p - y, p * (1 - p)
     if family == "probit":
@@ -89,9 +100,8 @@ def _loss(family: str | Tweedie | Huber, z: float, y: float) -> tuple[float, flo
 
 def _power(family: Any) -> float:
     """The Tweedie power of a family with a log link, and 0 for any other."""
-    return (
-        family.power if isinstance(family, Tweedie) else {"poisson": 1, "gamma": 2}.get(family, 0)
-    )
+    powers = {"poisson": 1, "gamma": 2, "inverse_gaussian": 3}
+    return family.power if isinstance(family, Tweedie) else powers.get(family, 0)
 
 
 class GLM(Objective):
@@ -99,7 +109,7 @@ class GLM(Objective):
         self,
         X: ArrayLike,
         y: ArrayLike,
-        family: str | Tweedie | Huber = "logistic",
+        family: Family = "logistic",
         *,
         l1: float = 0.0,
         l2: float = 0.0,
@@ -136,9 +146,12 @@ class GLM(Objective):
         return np.asarray(self.weights[k] * np.outer(self._derivatives(x, k)[1], self.X[k]).ravel())
 
     def term_floor(self, k: int) -> float:
-        if _power(self.family) == 0 or self.y[k] == 0:
+        y, family = self.y[k], self.family
+        if family == "binomial" and 0 < y < 1:
+            return float(self.weights[k] * _loss(family, math.log(y / (1 - y)), y)[0])
+        if y == 0 or not (_power(family) or isinstance(family, NegativeBinomial)):
             return 0.0
-        return float(self.weights[k] * _loss(self.family, math.log(self.y[k]), self.y[k])[0])
+        return float(self.weights[k] * _loss(family, math.log(y), y)[0])
 
     def hessian_factor(self, x: Floats, k: int, noise: Floats) -> tuple[float, Floats]:
         z, power = self._margins(x, k), _power(self.family)

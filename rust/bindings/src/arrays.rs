@@ -114,13 +114,14 @@ impl Features<'_> {
     }
 }
 
-/// `(X, y, sample_weight, offset)`.
+/// `(X, y, sample_weight, offset, clusters)`.
 #[derive(FromPyObject)]
 pub struct Data<'py>(
     Features<'py>,
     Vector<'py>,
     Option<Vector<'py>>,
     Option<Array<'py, f64, IxDyn>>,
+    Option<Array<'py, u64, IxDyn>>,
 );
 
 impl Data<'_> {
@@ -133,6 +134,9 @@ impl Data<'_> {
         let mut data = data.map_err(raise)?;
         if let Some(offset) = &self.3 {
             data = data.offset(offset.view()).map_err(raise)?;
+        }
+        if let Some(labels) = &self.4 {
+            data = data.clusters(labels.view()).map_err(raise)?;
         }
         Ok(data)
     }

@@ -14,7 +14,15 @@ use crate::options::{Options, configure};
 use crate::run::{Run, raise};
 
 pub fn estimator(settings: &Options) -> PyResult<Estimator> {
-    let kinds = [("model", Covariance::Model), ("robust", Covariance::Robust)];
+    let kinds = [
+        ("model", Covariance::Model),
+        ("robust", Covariance::Robust),
+        ("quasi", Covariance::Quasi),
+        ("HC0", Covariance::Hc0),
+        ("HC1", Covariance::Hc1),
+        ("HC3", Covariance::Hc3),
+        ("cluster", Covariance::Cluster),
+    ];
     Ok(configure!(Estimator::new(settings.family()?).penalty(settings.penalty()?);
         fit_intercept = Some(settings.required("fit_intercept", "True or False")?),
         covariance = settings.choice("covariance", &kinds, ", or None")?,
@@ -39,6 +47,12 @@ pub fn export<'py>(py: Python<'py>, fit: Fit, run: &Run) -> PyResult<Bound<'py, 
     out.set_item("intercept", fit.intercepts.into_pyarray(py))?;
     out.set_item("covariance", fit.covariance.map(|covariance| covariance.into_pyarray(py)))?;
     out.set_item("dispersion", fit.dispersion)?;
+    out.set_item("degrees_of_freedom", fit.degrees_of_freedom)?;
+    out.set_item("theta", fit.theta)?;
+    out.set_item("deviance", fit.statistics.map(|all| all.deviance))?;
+    out.set_item("null_deviance", fit.statistics.and_then(|all| all.null_deviance))?;
+    out.set_item("log_likelihood", fit.statistics.and_then(|all| all.log_likelihood))?;
+    out.set_item("aic", fit.statistics.and_then(|all| all.aic))?;
     out.set_item("bases", fit.bases)?;
     out.set_item("stream_error", fit.stream_error)?;
     out.set_item("n_iter", fit.n_iter)?;

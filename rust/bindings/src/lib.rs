@@ -8,6 +8,7 @@ mod estimators;
 mod forgetting;
 mod fork;
 mod frames;
+mod inference;
 mod options;
 mod partitions;
 mod problems;
@@ -36,6 +37,8 @@ mod _core {
     use crate::fork::{after_fork_in_child, after_fork_in_parent, before_fork};
     #[pymodule_export]
     use crate::frames::levels_in_order;
+    #[pymodule_export]
+    use crate::inference::{mean_interval, p_values, quantile, wald_test};
     #[pymodule_export]
     use crate::partitions::{Partial, Survey, Task, fit_partitions};
     #[pymodule_export]

@@ -3,9 +3,10 @@
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict};
-use scors_rs::{Direction, Family, Penalty, PowerStep, RowOrder};
+use scors_rs::{Direction, Family, Link, Penalty, PowerStep, RowOrder};
 
 use crate::arrays::Vector;
+use crate::run::raise;
 
 /// A dictionary of options, in which `None` stands for the default.
 #[derive(FromPyObject)]
@@ -123,9 +124,10 @@ impl<'py> Options<'py> {
         Ok(Penalty { l1: self.required("l1", "a number")?, l2: self.required("l2", "a number")? })
     }
 
-    /// From `family`, which is a name, and `parameter`.
+    /// From `family`, which is a name, `parameter` and `link`.
     pub fn family(&self) -> PyResult<Family> {
-        let parameter = self.number("parameter")?.unwrap_or(f64::NAN);
+        let theta = self.number("parameter")?;
+        let parameter = theta.unwrap_or(f64::NAN);
         let families = [
             ("gaussian", Family::Gaussian),
             ("logistic", Family::Logistic),
@@ -135,9 +137,24 @@ impl<'py> Options<'py> {
             ("tweedie", Family::Tweedie { power: parameter }),
             ("huber", Family::Huber { delta: parameter }),
             ("softmax", Family::Softmax { classes: parameter as usize }),
+            ("cloglog", Family::Cloglog),
+            ("binomial", Family::Binomial),
+            ("inverse_gaussian", Family::InverseGaussian),
+            ("negative_binomial", Family::NegativeBinomial { theta }),
         ];
-        self.choice("family", &families, "")?
-            .ok_or_else(|| PyTypeError::new_err("family must not be None"))
+        let links = [
+            ("identity", Link::Identity),
+            ("log", Link::Log),
+            ("logit", Link::Logit),
+            ("probit", Link::Probit),
+            ("cloglog", Link::Cloglog),
+            ("inverse", Link::Inverse),
+            ("sqrt", Link::Sqrt),
+        ];
+        let family = (self.choice("family", &families, "")?)
+            .ok_or_else(|| PyTypeError::new_err("family must not be None"))?;
+        let link = self.choice("link", &links, ", or None")?;
+        link.map_or(Ok(family), |link| family.with_link(link).map_err(raise))
     }
 }
 

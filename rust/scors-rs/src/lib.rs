@@ -30,7 +30,9 @@ pub use error::{Error, Result};
 pub use estimate::{
     Estimator, Fit, Forgetting, Minimize, Partial, Pooled, Recoding, Scale, Stream, Survey, Task,
 };
-pub use inference::{Covariance, LimitTheory, random_scaling_quantile};
+pub use inference::{
+    Covariance, LimitTheory, Pivot, Statistics, WaldTest, random_scaling_quantile,
+};
 pub use kernels::simd_path;
 pub use methods::deterministic::{
     CoordinateDescent, CoordinateOrder, CoordinateUpdate, GradientDescent, Momentum, Nesterov,
@@ -40,7 +42,9 @@ pub use methods::stochastic::{
     Adagrad, Average, PowerStep, Scors, Sgd, StreamingNewton, conditioned_step, scors_update,
     sherman_morrison,
 };
-pub use model::{Activation, Family, FeedForward, FiniteSum, GeometricMedian, Glm, Penalty};
+pub use model::{
+    Activation, Family, FeedForward, FiniteSum, GeometricMedian, Glm, Link, Linked, Penalty,
+};
 pub use ndarray;
 pub use optim::{Solution, Solver, Status, Trace, solve_many};
 pub use sampling::{Direction, RowOrder, draw_directions, draw_rows, draw_uniforms};

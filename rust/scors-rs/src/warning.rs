@@ -51,6 +51,19 @@ pub enum Warning {
     RoughErrors,
     /// There are no more rows than parameters, so the noise cannot be estimated.
     NoResidualFreedom,
+    /// The optimum gives some row a mean at the end of what the family allows.
+    OnEdge,
+    /// A negative binomial's θ is infinite, so the fit is Poisson's.
+    NotOverdispersed,
+    /// There are too few clusters for their errors to be trusted.
+    FewClusters {
+        /// How many, in the way that has fewest.
+        clusters: usize,
+    },
+    /// A two-way covariance had negative eigenvalues, which were set to zero.
+    RepairedCovariance,
+    /// The robust covariance has taken a binomial's trials for copies of its share.
+    TrialsAsRows,
 }
 
 impl Warning {
@@ -124,6 +137,30 @@ impl Warning {
                 .into(),
             Self::RoughErrors => "the one-pass standard errors may be over 10% off, because too \
                  few rows were kept to measure them; raise max_rows, or use fit or fit_batches"
+                .into(),
+            Self::OnEdge => {
+                "the optimum is on the edge (boundary) of the link's range: some row's \
+                 fitted mean is at the limit of what the family allows. The fit stops just inside, \
+                 and its errors and tests do not hold there; use the family's default link"
+                    .into()
+            }
+            Self::NotOverdispersed => "the responses are not overdispersed, so the negative \
+                 binomial's theta is infinite and the fit is Poisson's; use the poisson family"
+                .into(),
+            Self::FewClusters { clusters: ..=1 } => "there is only one cluster, so the standard \
+                 errors are infinite; cluster more finely"
+                .into(),
+            Self::FewClusters { clusters } => format!(
+                "there are only {clusters} clusters, and with so few the clustered errors tend to \
+                 be too small; cluster more finely, or use a wild cluster bootstrap"
+            ),
+            Self::RepairedCovariance => "the two-way clustered covariance was not positive \
+                 semi-definite, and was repaired by setting its negative eigenvalues to zero; \
+                 this happens with few clusters, or with factors that follow them, so compare it \
+                 with each one-way covariance"
+                .into(),
+            Self::TrialsAsRows => "the robust covariance counts a weight as repeated rows, so for \
+                 shares of several trials its errors are too small; use HC0, HC1 or quasi"
                 .into(),
             Self::NoResidualFreedom => "there are no more rows than parameters (weights count as \
                  repeated rows), so the standard errors are infinite; add rows or drop columns"

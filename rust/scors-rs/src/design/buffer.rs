@@ -37,6 +37,9 @@ pub(crate) struct Buffer {
     #[serde(with = "crate::encoding::packed")]
     pub codes: Vec<u32>,
     pub factors: Vec<Levels>,
+    /// Row after row, a label for each way of clustering.
+    #[serde(with = "crate::encoding::packed")]
+    pub clusters: Vec<u64>,
 }
 
 impl Buffer {
@@ -54,6 +57,7 @@ impl Buffer {
             offset,
             codes,
             factors,
+            clusters: Vec::new(),
         }
     }
 
@@ -80,6 +84,11 @@ impl Buffer {
         (self.columns, self.outputs)
     }
 
+    /// The columns of cluster labels.
+    pub(crate) fn ways(&self) -> usize {
+        self.clusters.len() / self.len().max(1)
+    }
+
     /// Stored values of `X`.
     pub(crate) fn cells(&self) -> usize {
         self.values.len()
@@ -95,6 +104,7 @@ impl Buffer {
         self.values.truncate(cells);
         self.indices.truncate(cells);
         self.indptr.truncate(len + 1);
+        self.clusters.truncate(len * self.ways());
         self.y.truncate(len);
         self.codes.truncate(len * self.factors.len());
         self.weights.truncate(len);
@@ -155,6 +165,9 @@ impl Buffer {
                     0..codes.levels.count,
                     self.codes[start..].iter_mut().skip(f).step_by(factors.len()),
                 )?;
+            }
+            if data.clusters.is_some() {
+                runs.iter().for_each(|run| self.clusters.extend(data.labels(run.clone())));
             }
             for (at, i) in runs.iter().cloned().flatten().enumerate() {
                 let columns = self.columns;
@@ -229,7 +242,8 @@ impl Buffer {
             )))?;
         }
         let (weights, offset) = (Some(Cow::from(&self.weights)), Some(Cow::from(&self.offset)));
-        Ok(Dataset { x, y: Cow::from(&self.y), weights, offset })
+        let clusters = (!self.clusters.is_empty()).then(|| Cow::from(&self.clusters));
+        Ok(Dataset { x, y: Cow::from(&self.y), weights, offset, clusters })
     }
 
     /// `indptr` if the rows are sparse, the indices, and the values, responses, weights and offsets.

@@ -22,9 +22,11 @@ pub struct Dataset<'a> {
     pub(crate) weights: Option<Cow<'a, [f64]>>,
     /// Row-major, with a column for each output.
     pub(crate) offset: Option<Cow<'a, [f64]>>,
+    /// Row-major, with a label for each way of clustering.
+    pub(crate) clusters: Option<Cow<'a, [u64]>>,
 }
 
-fn contiguous<D: Dimension>(view: ArrayView<'_, f64, D>) -> Cow<'_, [f64]> {
+fn contiguous<T: Copy, D: Dimension>(view: ArrayView<'_, T, D>) -> Cow<'_, [T]> {
     view.to_slice().map_or_else(|| view.iter().copied().collect(), Cow::Borrowed)
 }
 
@@ -53,7 +55,7 @@ impl<'a> Dataset<'a> {
     }
 
     fn shaped(x: Matrix<'a>, y: ArrayView<'a, f64, Ix1>) -> Result<Self> {
-        let data = Self { x, y: contiguous(y), weights: None, offset: None };
+        let data = Self { x, y: contiguous(y), weights: None, offset: None, clusters: None };
         data.x.check_shape("X")?;
         data.check_length("y", data.y.len()).map(|()| data)
     }
@@ -97,6 +99,29 @@ impl<'a> Dataset<'a> {
         }
         self.offset = Some(offset);
         Ok(self)
+    }
+
+    /// Each row's cluster, for [`Covariance::Cluster`](crate::Covariance::Cluster): a vector, or two
+    /// columns for two ways. A label is any number, and means the same in every chunk or partition.
+    pub fn clusters<D: Dimension>(mut self, labels: impl AsArray<'a, u64, D>) -> Result<Self> {
+        let view: ArrayView<u64, D> = labels.into();
+        let shape = view.shape();
+        let is_valid = matches!(shape, [_] | [_, 1 | 2]);
+        ensure!(is_valid, "clusters", "has shape {shape:?}; it needs one or two columns");
+        self.check_length("clusters", shape[0])?;
+        self.clusters = Some(contiguous(view));
+        Ok(self)
+    }
+
+    /// The columns of cluster labels; 0 if there are none.
+    pub(crate) fn ways(&self) -> usize {
+        self.clusters.as_ref().map_or(0, |labels| labels.len() / self.len().max(1))
+    }
+
+    /// The cluster labels of these rows, row after row.
+    pub(crate) fn labels(&self, rows: Range<usize>) -> &[u64] {
+        let ways = self.ways();
+        &self.clusters.as_deref().unwrap_or_default()[rows.start * ways..rows.end * ways]
     }
 
     fn check_length(&self, argument: &'static str, len: usize) -> Result<()> {

@@ -5,4 +5,4 @@ pub(crate) mod packed;
 
 pub use envelope::Saved;
 pub(crate) use envelope::{damaged, decode, encode, open, require};
-pub(crate) use packed::{Floats, Indices};
+pub(crate) use packed::{Floats, Indices, Keys};

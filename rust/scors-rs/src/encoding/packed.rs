@@ -1,6 +1,6 @@
 //! An array of numbers as one string of little-endian bytes, which is fast and keeps every bit.
 //!
-//! A field is either [`Floats`] or [`Indices`], or a `Vec` marked `#[serde(with = "packed")]`.
+//! A field is [`Floats`], [`Indices`], [`Keys`] or a `Vec` marked `#[serde(with = "packed")]`.
 
 use std::borrow::Cow;
 
@@ -13,6 +13,9 @@ pub(crate) struct Floats(#[serde(with = "self")] pub Vec<f64>);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Indices(#[serde(with = "self")] pub Vec<u32>);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Keys(#[serde(with = "self")] pub Vec<u64>);
 
 impl Floats {
     /// The values, if there are `len` of them. The error calls them `name`.

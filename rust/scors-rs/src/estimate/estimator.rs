@@ -4,13 +4,17 @@ use ndarray::ArrayView1;
 use serde::{Deserialize, Serialize};
 
 use super::effects::{InfiniteEffects, with_finite_effects};
-use super::exact::{self, MAX_EXPONENT};
+use super::exact::{self, Fitting, MAX_EXPONENT};
 use super::{Fit, Stream};
 use crate::control::{Control, setters};
-use crate::design::{Dataset, Levels, Matrix, check_total_weight, median, sample_rows};
+use crate::design::{Dataset, Levels, Matrix, Placed, check_total_weight, median, sample_rows};
 use crate::error::{Error, Result, ensure, non_negative};
-use crate::inference::{Covariance, Moments, curvature_window};
-use crate::model::{Evaluated, Family, Glm, LinearModel, Penalty, Query, Setup, parameters};
+use crate::inference::{Covariance, Estimate, Moments, Statistics, curvature_window};
+use crate::kernels::vector::inner;
+use crate::linalg::moved;
+use crate::model::{
+    Evaluated, Family, Glm, LinearModel, Penalty, Query, Responses, Setup, parameters,
+};
 use crate::newton::{AllRows, Limits, MAX_HESSIAN_DIM, Optimum, Source};
 use crate::warning::Warning;
 
@@ -76,17 +80,25 @@ impl Estimator {
     ) -> Result<(Fit, Stream)> {
         check_total_weight(data.total_weight())?;
         let (settings, model) = self.checked(&data.x, Route::Memory, control)?;
+        self.check_clusters(data.ways())?;
         let glm = Glm::trusting(data.clone(), settings.family)?.fit_intercept(self.fit_intercept);
         let x0 = x0.map(|x0| with_finite_effects(&model.standardisation, x0));
         let x0 = x0.map(|x0| parameters(&glm, "x0", x0.view())).transpose()?;
         let data = &Dataset { x: data.x.translated()?, ..data.clone() };
-        let (infinite, data) = &InfiniteEffects::remove_from(model.family, data)?;
-        let (setup, source) = (Setup::new(&model, data, MAX_EXPONENT)?, AllRows::new(data));
+        let (all, (infinite, data)) = (data, &InfiniteEffects::remove_from(model.family, data)?);
+        let (mut setup, source) = (Setup::new(&model, data, MAX_EXPONENT)?, AllRows::new(data));
+        let solve = &|setup: &Setup, x0| {
+            exact::optimum(setup, (data, &source), self.penalty, x0, self.limits(), control)
+        };
         let optimum =
-            exact::optimum(&setup, (data, &source), self.penalty, x0, self.limits(), control)?;
-        let (mut fit, moments) = settings.conclude(&setup, &optimum, &source, data, control)?;
+            Fitting { solve, source: &source, sample: data, control }.optimum(&mut setup, x0)?;
+        let responses = Responses::of_all(&setup.model, all, control)?;
+        let (mut fit, moments) =
+            settings.conclude((&setup, &optimum), (&source, data), &responses, control)?;
         infinite.report(&model.standardisation, &mut fit);
-        Ok((fit, Stream::after_fit(settings, setup, optimum, moments, &data.x, data.len() as u64)))
+        let stream =
+            Stream::after_fit(settings, setup, optimum, moments, &data.x, data.len() as u64);
+        Ok((fit, stream.with_responses(responses)))
     }
 
     /// Whether `other` defines the same objective and covariance, whatever its limits and seed.
@@ -143,9 +155,26 @@ impl Estimator {
                     "set l1_ratio (or l1) to 0, or leave the covariance out",
                 ));
             }
+            self.covariance.map_or(Ok(()), |kind| kind.check(&model))?;
             model.for_covariance().ensure_room_for_matrices(control)?;
         }
         Ok((settings, model))
+    }
+
+    /// Checks that rows have clusters, in so many `ways`, just when the covariance needs them.
+    pub(super) fn check_clusters(&self, ways: usize) -> Result<()> {
+        match (self.covariance == Some(Covariance::Cluster), ways > 0) {
+            (true, false) => Err(Error::invalid(
+                "clusters",
+                "must be given for the cluster covariance: a label for each row, which in a batch \
+                 is the fifth item",
+            )),
+            (false, true) => Err(Error::invalid(
+                "clusters",
+                "were given, but only the cluster covariance reads them; set covariance to cluster",
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Gives `model` these factors, and eliminates those that the method can.
@@ -163,14 +192,13 @@ impl Estimator {
         );
     }
 
-    /// The fit at an optimum of `source`, with one more pass if a covariance is wanted. `sample`
-    /// is some or all of the same rows.
+    /// The fit at an optimum of `source`, with a pass or two more if a covariance is wanted.
+    /// `sample` is some or all of the same rows.
     pub(super) fn conclude(
         &self,
-        setup: &Setup,
-        optimum: &Optimum,
-        source: &dyn Source,
-        sample: &Dataset,
+        (setup, optimum): (&Setup, &Optimum),
+        (source, sample): (&dyn Source, &Dataset),
+        responses: &Responses,
         control: &Control,
     ) -> Result<(Fit, Option<Moments>)> {
         let (model, theta) = (&setup.model.for_covariance(), &optimum.theta);
@@ -183,10 +211,56 @@ impl Estimator {
                     source.rows(),
                 );
             }
-            source.pass(model, &query, control).map(Moments)
+            let ridge = |weight| setup.regulariser(self.penalty, weight).l2;
+            let pass = |query: &Query| source.pass(model, query, control);
+            Moments::measure(kind, (model, ridge), query, pass, control)
         };
         let moments = self.covariance.map(measure).transpose()?;
-        Ok((self.report(setup, optimum, moments.as_ref(), control)?, moments))
+        let mut fit = self.report(setup, optimum, moments.as_ref(), control)?;
+        // The last step was not evaluated. Along it the loss is quadratic, and the objective least.
+        let (rows, gradient) = (&optimum.point.rows, &optimum.point.gradient);
+        let step = moved(theta, -1.0, &optimum.point.theta);
+        let bend = if self.penalty.l1 > 0.0 { 0.0 } else { -0.5 * inner(gradient, &step) };
+        let loss = rows.totals.deviance + inner(&rows.gradient, &step) + bend;
+        fit.statistics = Some(self.statistics((setup, optimum), loss, Some(responses), control)?);
+        fit.theta = fit.theta.or(self.family.has_free_shape().then_some(f64::INFINITY));
+        Ok((fit, moments))
+    }
+
+    /// For an optimum at which the rows have this `loss`.
+    pub(super) fn statistics(
+        &self,
+        (setup, optimum): (&Setup, &Optimum),
+        loss: f64,
+        responses: Option<&Responses>,
+        control: &Control,
+    ) -> Result<Statistics> {
+        let (model, fixed) = (&setup.model, setup.fixed(self.penalty));
+        let outputs = model.family.outputs();
+        let is_collinear =
+            optimum.solution.warnings.iter().any(|w| matches!(w, Warning::Collinear { .. }));
+        let rank = match optimum.point.rows.hessian.as_ref().filter(|_| is_collinear) {
+            Some(hessian) => {
+                let ridge = setup.regulariser(self.penalty, optimum.point.totals.weight).l2;
+                model.factorise(hessian, optimum.point.rows.roots.first(), &ridge, control)?.rank()
+            }
+            None => {
+                // Of the absorbed factors without a base, all but one have a level too many.
+                let floats = |f: &&Placed| {
+                    f.levels.is_absorbed && !fixed.iter().any(|j| f.span().contains(j))
+                };
+                model.dim() - model.standardisation.factors.iter().filter(floats).skip(1).count()
+            }
+        };
+        let free = rank.saturating_sub(fixed.len() * outputs);
+        let count = match self.penalty.l1 > 0.0 {
+            true => optimum.theta.iter().filter(|&&x| x != 0.0).count().min(free),
+            // One class's parameters follow from the others'.
+            false => free * (outputs - 1).max(1) / outputs,
+        };
+        let count = count + usize::from(self.family.has_free_shape());
+        let intercept = self.fit_intercept || model.standardisation.carrier().is_some();
+        Ok(Statistics::new((model.family, intercept), 2.0 * loss, responses, count as f64))
     }
 
     pub(super) fn report(
@@ -197,22 +271,22 @@ impl Estimator {
         control: &Control,
     ) -> Result<Fit> {
         let fixed = setup.fixed(self.penalty);
-        let mut fit = Fit::new(&setup.model, &optimum.solution).with_bases(&setup.model, &fixed);
-        let Some(moments) = moments else { return Ok(fit) };
+        let fit = Fit::new(&setup.model, &optimum.solution).with_bases(&setup.model, &fixed);
+        let Some((moments, kind)) = moments.zip(self.covariance) else { return Ok(fit) };
         let ridge = setup.regulariser(self.penalty, moments.0.totals.weight).l2;
-        let mut errors = moments.errors(
-            &setup.model,
-            &optimum.theta,
-            (&ridge, &fixed),
-            &optimum.separated,
-            control,
-        )?;
+        let Optimum { theta, separated, .. } = optimum;
+        let estimate =
+            Estimate { model: &setup.model, theta, ridge: &ridge, fixed: &fixed, separated };
+        let mut errors = moments.errors(kind, estimate, control)?;
         let is_collinear = |w: &Warning| matches!(w, Warning::Collinear { .. });
-        if fit.warnings.iter().any(|w| is_collinear(w) || *w == Warning::Separated) {
+        if fit
+            .warnings
+            .iter()
+            .any(|w| is_collinear(w) || matches!(w, Warning::Separated | Warning::OnEdge))
+        {
             errors.warnings.retain(|w| !is_collinear(w));
         }
-        fit.warnings.extend(errors.warnings);
-        Ok(Fit { covariance: Some(errors.covariance), dispersion: Some(errors.dispersion), ..fit })
+        Ok(fit.with_errors(errors))
     }
 }
 

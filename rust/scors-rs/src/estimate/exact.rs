@@ -5,7 +5,7 @@ use crate::design::Dataset;
 use crate::error::{Result, non_negative};
 use crate::model::{Penalty, Setup};
 use crate::newton::{
-    AllRows, Goal, Limits, Needs, Newton, Objective, Optimum, Start, choose_step,
+    AllRows, Goal, Limits, Needs, Newton, Objective, Optimum, Source, Start, choose_step,
     pays_for_warm_start, warm_start,
 };
 
@@ -44,4 +44,33 @@ pub(super) fn optimum(
     }
     let objective = Objective { setup, source, past: None, penalty: regulariser };
     Newton::new(objective, step, start, goal, control)?.finish(limits, control)
+}
+
+/// Newton's method for a family without a range or a free shape, from any raw parameters given.
+pub(super) type Solve<'a> = &'a (dyn Fn(&Setup, Option<Vec<f64>>) -> Result<Optimum> + 'a);
+
+/// The exact fit of any family, as one or several runs of Newton's method on the same rows.
+pub(super) struct Fitting<'a> {
+    pub solve: Solve<'a>,
+    pub source: &'a dyn Source,
+    /// Some or all of the source's rows.
+    pub sample: &'a Dataset<'a>,
+    pub control: &'a Control<'a>,
+}
+
+impl Fitting<'_> {
+    /// It leaves any estimate of the family's own parameter in `setup`.
+    pub(super) fn optimum(&self, setup: &mut Setup, x0: Option<Vec<f64>>) -> Result<Optimum> {
+        match setup.model.family.has_free_shape() {
+            true => self.with_free_shape(setup, x0),
+            false => self.at_shape(setup, x0),
+        }
+    }
+
+    pub(super) fn at_shape(&self, setup: &Setup, x0: Option<Vec<f64>>) -> Result<Optimum> {
+        match setup.model.family.facts().range {
+            Some(range) => self.within(range, setup, x0),
+            None => (self.solve)(setup, x0),
+        }
+    }
 }

@@ -5,6 +5,7 @@ use ndarray::{Array1, Array2, ArrayView1, ArrayView2, s};
 use crate::control::Control;
 use crate::design::{Matrix, Standardisation, Tile};
 use crate::error::{Error, Result, ensure, finite, first_where};
+use crate::inference::{Errors, Statistics};
 use crate::memory::ensure_room;
 use crate::model::{Family, LinearModel};
 use crate::optim::Solution;
@@ -40,8 +41,14 @@ pub struct Fit {
     /// The covariance of the parameters, in the order of a [`Glm`](crate::Glm)'s, if it was asked
     /// for. Absorbed effects are left out, and with them the intercept. One that is not identified has infinite variance, and no covariance with the others.
     pub covariance: Option<Array2<f64>>,
-    /// With a covariance: Pearson's estimate for the gaussian, gamma and Tweedie families, else 1.
+    /// With a covariance: Pearson's estimate, or 1 if the family fixes it and it is not quasi.
     pub dispersion: Option<f64>,
+    /// With a covariance: those of Student's t, or infinity for the normal law; see [`Fit::pivot`].
+    pub degrees_of_freedom: Option<f64>,
+    /// A negative binomial's θ. It is infinite, and the family Poisson's, without overdispersion.
+    pub theta: Option<f64>,
+    /// The deviance and the likelihood. A stream that forgets has none.
+    pub statistics: Option<Statistics>,
     /// The columns that are the base of a factor, whose coefficients are held at zero.
     pub bases: Vec<usize>,
     /// For a pooled stream, its own estimate of its distance from the exact fit, in noise floors.
@@ -69,6 +76,9 @@ impl Fit {
             intercepts: Array1::from_shape_fn(outputs, intercept),
             covariance: None,
             dispersion: None,
+            degrees_of_freedom: None,
+            theta: model.family.shape(),
+            statistics: None,
             bases: Vec::new(),
             stream_error: None,
             n_iter: 1,
@@ -88,6 +98,12 @@ impl Fit {
         self.bases = model.standardisation.columns_of(fixed).unwrap_or_default();
         self.bases.iter().for_each(|&j| self.coefficients.column_mut(j).fill(0.0));
         self
+    }
+
+    pub(super) fn with_errors(mut self, errors: Errors) -> Self {
+        self.warnings.extend(errors.warnings);
+        let (covariance, dispersion) = (Some(errors.covariance), Some(errors.dispersion));
+        Self { covariance, dispersion, degrees_of_freedom: Some(errors.freedom), ..self }
     }
 
     /// The square roots of the covariance's diagonal.
@@ -212,14 +228,14 @@ pub(super) fn finish_row(
     if !out[at..].iter().all(|z| z.is_finite()) {
         out[at] = f64::NAN;
     }
-    if both_classes {
-        // From the opposite linear predictor, since 1 − p loses a small probability.
-        out.insert(at, -out[at]);
-    }
-    let predictors = out[at..].chunks_exact_mut(family.outputs());
+    let eta = out[at];
     match scale {
         Scale::Margin => {}
-        Scale::Response => predictors.for_each(|z| family.invert_link(z)),
-        Scale::LogResponse => predictors.for_each(|z| family.log_invert_link(z)),
+        Scale::Response => family.invert_link(&mut out[at..]),
+        Scale::LogResponse => family.log_invert_link(&mut out[at..]),
+    }
+    if both_classes {
+        // From the linear predictor, since 1 − p loses a small probability.
+        out.insert(at, family.facts().link.rest(eta, scale == Scale::LogResponse));
     }
 }

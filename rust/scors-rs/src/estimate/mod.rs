@@ -5,9 +5,12 @@ mod estimator;
 mod exact;
 mod fit;
 mod forgetting;
+mod intervals;
 mod minimize;
 mod partitioned;
+mod range;
 mod saved;
+mod shape;
 mod stream;
 
 pub use estimator::Estimator;

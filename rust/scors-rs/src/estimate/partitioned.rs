@@ -9,13 +9,15 @@ use serde::{Deserialize, Serialize};
 
 use super::effects::{InfiniteEffects, ResponseRanges};
 use super::estimator::Route;
-use super::exact::MAX_EXPONENT;
+use super::exact::{Fitting, MAX_EXPONENT};
 use super::{Estimator, Fit, Stream};
 use crate::control::Control;
 use crate::design::{Buffer, Dataset, Standardisation, Tile, check_total_weight};
 use crate::encoding::{Saved, decode, encode, open};
 use crate::error::{Error, Result, ensure};
-use crate::model::{Curvature, LinearModel, Query, RowCost, Rows, Setup, Summary, summarise};
+use crate::model::{
+    Curvature, Family, LinearModel, Query, Responses, RowCost, Rows, Setup, Summary, summarise,
+};
 use crate::newton::{Goal, Needs, Newton, Objective, Source, Start, choose_step, warm_start};
 use crate::sampling::mix;
 
@@ -85,6 +87,8 @@ pub struct Survey {
     print: Fingerprint,
     relabelled: bool,
     ranges: ResponseRanges,
+    /// The columns of cluster labels.
+    ways: usize,
 }
 
 impl Survey {
@@ -102,6 +106,7 @@ impl Survey {
             print,
             relabelled,
             ranges,
+            ways: 0,
         }
     }
 
@@ -125,7 +130,7 @@ impl Survey {
             picked.sort_unstable();
         }
         let mut sample = Buffer::for_rows_of(&data.x, data.offset_columns());
-        sample.extend(data, picked.iter().copied())?;
+        sample.extend(&Dataset { clusters: None, ..data.clone() }, picked.iter().copied())?;
         let (keys, weight) = (picked.into_iter().map(key).collect(), data.total_weight());
         let (sample, print) = (Some(sample), Fingerprint::of(data)?);
         self.merge(&Self {
@@ -137,12 +142,15 @@ impl Survey {
             print,
             relabelled: false,
             ranges: ResponseRanges::of(data)?,
+            ways: data.ways(),
         })
     }
 
     /// Takes in the survey of other partitions.
     pub fn merge(&mut self, other: &Self) -> Result<()> {
         let Some(theirs) = &other.sample else { return Ok(()) };
+        check_ways(self.sample.as_ref().map_or(other.ways, |_| self.ways), other.ways)?;
+        self.ways = other.ways;
         let mine = self.sample.get_or_insert_with(|| theirs.like());
         let rows = theirs.view()?;
         mine.check_like(&rows.x)?;
@@ -182,12 +190,24 @@ impl Survey {
     }
 }
 
+/// Checks that more rows have as many columns of cluster labels as the first had.
+pub(super) fn check_ways(first: usize, now: usize) -> Result<()> {
+    ensure!(
+        first == now,
+        "clusters",
+        "has {now} column(s) here and had {first} before; give the same ones with all the rows"
+    );
+    Ok(())
+}
+
 /// One pass, to be run on every partition.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Task {
     model: LinearModel,
     query: Query,
     left_out: InfiniteEffects,
+    ways: usize,
+    sums_responses: bool,
 }
 
 /// The outcome of a [`Task`] on some partitions. The default is that of none.
@@ -195,6 +215,7 @@ pub struct Task {
 pub struct Partial {
     summary: Summary,
     print: Fingerprint,
+    responses: Option<(Family, Responses)>,
 }
 
 impl Task {
@@ -208,6 +229,9 @@ impl Task {
             "has other factors or levels than were surveyed; give every level's code in each pass"
         );
         self.model.family.check_data(data)?;
+        check_ways(self.ways, data.ways())?;
+        let responses = self.sums_responses.then(|| Responses::of_all(&self.model, data, control));
+        let responses = responses.transpose()?.map(|sums| (self.model.family, sums));
         let (mut query, print) = (self.query.clone(), Fingerprint::of(data)?);
         if let Curvature::Sampled { seed, .. } = &mut query.curvature {
             *seed = mix(*seed, print.features);
@@ -221,6 +245,7 @@ impl Task {
                 control,
             )?,
             print,
+            responses,
         })
     }
 }
@@ -235,6 +260,9 @@ impl Partial {
         if other.print.rows > 0 {
             ensure!(matching, "partial", "comes from another task; merge only those of one");
             self.summary.add(other.summary);
+            if let Some((family, more)) = other.responses {
+                self.responses.get_or_insert((family, Responses::default())).1.add(family, &more);
+            }
             self.print.add(other.print);
         }
         Ok(())
@@ -302,27 +330,42 @@ impl Estimator {
         left_out.find(model.family, &survey.ranges);
         let sample = left_out.leave_out(&sample)?;
         left_out.check_rest(&sample)?;
-        let setup = Setup::new(&model, &sample, MAX_EXPONENT)?;
-        let penalty = setup.regulariser(self.penalty, survey.weight);
-        let (step, mut start) =
-            (choose_step(&model, &penalty, None)?, Start::cold(&setup, self.seed));
-        if step.needs() == Needs::Hessian {
-            let Start { theta, reference, smoothing, .. } =
-                warm_start(&setup, &sample, self.penalty, self.seed, control)?;
-            let reference = REFERENCE_MARGIN * reference * survey.weight / sample.total_weight();
-            start = Start { theta, reference, smoothing, ..start };
-        }
-        let (first, cost) = (survey.print, RowCost::of(model.family, &sample));
-        let whole = Cell::new((!survey.relabelled).then_some(first.whole));
-        let source = Partitions { pass: RefCell::new(pass), first, whole, cost, left_out };
-        let objective = Objective { setup: &setup, source: &source, past: None, penalty };
-        // Going on to rounding error would cost one more pass.
-        let goal = Goal::exact(self.limits().tol, model.dim(), f64::INFINITY);
-        let optimum =
-            Newton::new(objective, step, start, goal, control)?.finish(self.limits(), control)?;
-        let (mut fit, moments) = settings.conclude(&setup, &optimum, &source, &sample, control)?;
+        self.check_clusters(survey.ways)?;
+        let mut setup = Setup::new(&model, &sample, MAX_EXPONENT)?;
+        let (first, ways, cost) = (survey.print, survey.ways, RowCost::of(model.family, &sample));
+        let (pass, whole) =
+            (RefCell::new(pass), Cell::new((!survey.relabelled).then_some(first.whole)));
+        let source =
+            Partitions { pass, first, whole, cost, left_out, ways, responses: RefCell::default() };
+        let solve = &|setup: &Setup, x0: Option<Vec<f64>>| {
+            let penalty = setup.regulariser(self.penalty, survey.weight);
+            let (step, mut start) =
+                (choose_step(&setup.model, &penalty, None)?, Start::cold(setup, self.seed));
+            if let Some(mut theta) = x0 {
+                setup.model.standardisation.to_standardised(&mut theta);
+                setup.fixed(self.penalty).into_iter().for_each(|j| theta[j] = 0.0);
+                // It is an earlier optimum, and needs no comparison with the null model.
+                start = Start { theta, reference: f64::INFINITY, ..start };
+            } else if step.needs() == Needs::Hessian {
+                let Start { theta, reference, smoothing, .. } =
+                    warm_start(setup, &sample, self.penalty, self.seed, control)?;
+                let reference =
+                    REFERENCE_MARGIN * reference * survey.weight / sample.total_weight();
+                start = Start { theta, reference, smoothing, ..start };
+            }
+            let objective = Objective { setup, source: &source, past: None, penalty };
+            // Going on to rounding error would cost one more pass.
+            let goal = Goal::exact(self.limits().tol, model.dim(), f64::INFINITY);
+            Newton::new(objective, step, start, goal, control)?.finish(self.limits(), control)
+        };
+        let optimum = Fitting { solve, source: &source, sample: &sample, control }
+            .optimum(&mut setup, None)?;
+        let responses = source.responses.borrow().clone().map(|(_, sums)| sums).unwrap_or_default();
+        let (mut fit, moments) =
+            settings.conclude((&setup, &optimum), (&source, &sample), &responses, control)?;
         source.left_out.report(&model.standardisation, &mut fit);
-        Ok((fit, Stream::after_fit(settings, setup, optimum, moments, &sample.x, first.rows)))
+        let stream = Stream::after_fit(settings, setup, optimum, moments, &sample.x, first.rows);
+        Ok((fit, stream.with_responses(responses)))
     }
 }
 
@@ -334,13 +377,25 @@ struct Partitions<F> {
     whole: Cell<Option<u64>>,
     cost: RowCost,
     left_out: InfiniteEffects,
+    ways: usize,
+    /// From the first pass under the latest family.
+    responses: RefCell<Option<(Family, Responses)>>,
 }
 
 impl<F: FnMut(&Task) -> Result<Partial>> Source for Partitions<F> {
     fn pass(&self, model: &LinearModel, query: &Query, _: &Control) -> Result<Summary> {
-        let task =
-            Task { model: model.clone(), query: query.clone(), left_out: self.left_out.clone() };
-        let Partial { mut summary, print } = self.pass.borrow_mut()(&task)?;
+        let known = self.responses.borrow().as_ref().map(|(family, _)| family.with_barrier(None));
+        let task = Task {
+            model: model.clone(),
+            query: query.clone(),
+            left_out: self.left_out.clone(),
+            ways: self.ways,
+            sums_responses: known != Some(model.family.with_barrier(None)),
+        };
+        let Partial { mut summary, print, responses } = self.pass.borrow_mut()(&task)?;
+        if responses.is_some() {
+            self.responses.replace(responses);
+        }
         let whole = self.whole.get().unwrap_or(print.whole);
         self.whole.set(Some(whole));
         ensure!(

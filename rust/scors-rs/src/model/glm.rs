@@ -13,7 +13,7 @@ use super::penalty::{Penalty, Regulariser};
 use super::query::{Moment, Query, Summary};
 use crate::control::Control;
 use crate::design::{Dataset, check_total_weight};
-use crate::error::{Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::kernels::dispatch;
 use crate::linalg::{Symmetric, to_array};
 
@@ -41,6 +41,10 @@ impl<'a> Glm<'a> {
     pub fn checked(data: Dataset<'a>, family: Family, control: &Control) -> Result<Self> {
         let is_plain = !data.x.factors().iter().any(|levels| levels.is_absorbed);
         ensure!(is_plain, "X", "has an absorbed factor, which only an Estimator can fit");
+        if let Some(what) = family.checked()?.needs_exact_fit() {
+            let other = "give theta or use the log link, or fit it with an estimator";
+            return Err(Error::unsupported("a GLM problem", what, other));
+        }
         let glm = Self::trusting(data, family)?;
         glm.data.x.check_finite("X", control)?;
         Ok(glm)

@@ -101,6 +101,9 @@ pub(crate) fn summarise(
     };
     let mut all = Summary::default();
     parallel::for_each_ordered(tasks, control, work, |part| all.add(part))?;
+    if query.clusters {
+        all.clusters.find_nesting(data)?;
+    }
     if !all.is_finite() {
         if all.totals.deviance.is_nan() {
             data.x.check_finite("X", control)?;
@@ -202,6 +205,9 @@ pub(crate) struct Worker<'a> {
     pub leverage: Vec<f64>,
     /// Whether a row's weight may be other than one.
     pub has_weights: bool,
+    /// The loaded rows' clusters, if they are summed, and whether that is along the sketch.
+    labels: Vec<u64>,
+    pub projects: bool,
     scratch: Vec<f64>,
     sampler: Option<Sampler>,
     gradient: Aligned,
@@ -212,9 +218,9 @@ pub(crate) struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    /// A QR factor takes its rows one by one; every other sum reads them in place.
+    /// A QR factor and the clusters take their rows one by one; every other sum reads them in place.
     fn tile(model: &'a LinearModel, data: &'a Dataset, query: &Query) -> Tile<'a> {
-        match query.by_qr {
+        match query.by_qr || query.clusters {
             true => Tile::new(&data.x, &model.standardisation),
             false => Tile::in_place(&data.x, &model.standardisation),
         }
@@ -241,6 +247,8 @@ impl<'a> Worker<'a> {
             rows,
             leverage: Vec::new(),
             has_weights: data.weights.is_some(),
+            labels: Vec::new(),
+            projects: !query.sketch.is_empty(),
             scratch: Vec::new(),
             gradient: Aligned::zeros(padded),
             diagonal: Aligned::zeros(diagonal),
@@ -263,13 +271,21 @@ impl<'a> Worker<'a> {
             let count = self.query.sketch.len() / self.query.theta.len();
             curvature::leverages(&self.rows, count, &mut self.leverage);
         }
+        if self.query.clusters {
+            self.labels.clear();
+            runs.iter().for_each(|run| self.labels.extend(self.data.labels(run.clone())));
+        }
         let predictors = &self.rows.predictors[..self.rows.losses.score.len()];
         Ok(dispatch!(|_simd| predictors.iter().fold(true, |all, eta| all & eta.is_finite())))
     }
 
     /// Adds the loaded rows to the sums, and leaves them with Newton's curvature.
     pub(crate) fn add(&mut self) {
-        self.moments.add(&self.rows, &mut self.summary);
+        self.moments.add(&self.rows, &self.leverage, &mut self.summary);
+        if self.query.clusters {
+            let labels = (&self.labels[..], self.data.ways());
+            self.summary.clusters.add_rows(self.model, &self.rows, labels, self.projects);
+        }
         self.rows.use_newton_curvature(self.model.family, self.query.smoothing);
         if self.has_weights {
             self.rows.mute_weightless();
@@ -296,12 +312,14 @@ impl<'a> Worker<'a> {
             let (change, movement) = (&mut predictors[change..], &mut self.summary.movement);
             curvature::multiply(weight, &losses.curvature, change, &mut self.scratch);
             let family = self.model.family;
-            let (low, is_bounded) = (family.responses_at_infinity().0, family.is_classifier());
+            let ((low, high), is_bounded) =
+                (family.responses_at_infinity(), family.is_classifier());
             for ((image, change), &y) in self.scratch.iter().zip(&*change).zip(y.iter().cycle()) {
                 let fourth = image * change.powi(3);
                 movement[0] += image * change;
                 movement[1] += fourth;
-                movement[2] += if is_bounded || Some(y) == low { 0.0 } else { fourth };
+                movement[2] +=
+                    if is_bounded || Some(y) == low || Some(y) == high { 0.0 } else { fourth };
             }
         }
         tile.accumulate(&self.scratch, &mut self.gradient);

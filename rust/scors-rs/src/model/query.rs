@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::clusters::ClusterSums;
 use super::family::{Family, Losses};
 use super::linear::LinearModel;
 use crate::design::{Dataset, Tile, Vectors};
@@ -39,6 +40,17 @@ pub(crate) enum Moment {
     Information,
     /// The outer products of the rows' gradients.
     Score,
+    /// The same, where a weight scales its row's gradient and does not repeat the row.
+    WeightedScore,
+    /// That, with each gradient divided by one less its row's leverage, which the sketch gives.
+    Jackknife,
+}
+
+impl Moment {
+    /// Whether it is made of the rows' gradients.
+    pub(crate) fn is_of_scores(self) -> bool {
+        matches!(self, Self::Score | Self::WeightedScore | Self::Jackknife)
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -62,6 +74,10 @@ pub(crate) struct Query {
     pub pearson: bool,
     /// Whether to keep each row's curvature or, if there are moments, its factor in each of them.
     pub keep_curvatures: bool,
+    /// Whether to sum the gradients of each cluster: their products with the sketch, if there is one.
+    pub clusters: bool,
+    /// Whether to sum [`Family::shape_terms`].
+    pub shape: bool,
 }
 
 impl Query {
@@ -76,6 +92,7 @@ impl Query {
     }
 
     /// Writes each row's factor in `moment` to `out`: for softmax, its probabilities or its scores.
+    /// It leaves out whatever depends on the row's weight.
     pub(crate) fn factors(
         &self,
         (family, moment): (Family, Moment),
@@ -89,8 +106,8 @@ impl Query {
             Moment::Newton => family.newton_curvature(self.smoothing, eta, y, out),
             Moment::Information if family.facts().is_canonical => {}
             Moment::Information => family.information(eta, y, out),
-            Moment::Score if family.outputs() > 1 => out.clone_from(&losses.score),
-            Moment::Score => out.iter_mut().zip(&losses.score).for_each(|(v, s)| *v = s * s),
+            _ if family.outputs() > 1 => out.clone_from(&losses.score),
+            _ => out.iter_mut().zip(&losses.score).for_each(|(v, s)| *v = s * s),
         }
     }
 }
@@ -151,6 +168,10 @@ pub(crate) struct Summary {
     pub movement: [f64; 3],
     /// For each output, each row's curvature without its weight; for softmax, its probability.
     pub curvatures: Vec<Vec<f64>>,
+    /// With moments: the rows of positive weight.
+    pub rows: f64,
+    pub clusters: ClusterSums,
+    pub shape: [f64; 2],
 }
 
 impl Summary {
@@ -166,6 +187,9 @@ impl Summary {
         mine.zip(other.hessian.iter().chain(&other.moments)).for_each(|(a, b)| a.add(1.0, b));
         self.roots.iter_mut().zip(&other.roots).for_each(|(a, b)| a.add(b));
         self.windowed_curvature += other.windowed_curvature;
+        self.rows += other.rows;
+        self.clusters.add(&other.clusters);
+        add_scaled(1.0, &other.shape, &mut self.shape);
         add_scaled(1.0, &other.movement, &mut self.movement);
         self.curvatures.iter_mut().zip(other.curvatures).for_each(|(all, part)| all.extend(part));
     }

@@ -17,6 +17,7 @@ use super::{Estimator, Scale};
 use crate::control::Control;
 use crate::design::{Dataset, NO_LEVEL, Row, Standardisation, Tile};
 use crate::error::{Error, Result, ensure, first_where};
+use crate::inference::Covariance;
 use crate::memory::ensure_room;
 
 /// A row costs the square of the number of parameters: some milliseconds at this many.
@@ -78,6 +79,15 @@ impl Estimator {
         if settings.penalty.l1 > 0.0 {
             let other = "set l1_ratio (or l1) to 0, or use a pooled stream";
             return Err(Error::unsupported("an L1 penalty", "a Forgetting stream", other));
+        }
+        let other = "use fit, fit_batches or a pooled stream";
+        if let Some(what) = settings.family.needs_exact_fit() {
+            return Err(Error::unsupported("a Forgetting stream", what, other));
+        }
+        if !matches!(settings.covariance, None | Some(Covariance::Model | Covariance::Robust)) {
+            let what = "a quasi, HC0, HC1, HC3 or cluster covariance";
+            let other = format!("use the model or robust covariance, or {other}");
+            return Err(Error::unsupported("a Forgetting stream", what, other));
         }
         Ok(settings)
     }
@@ -221,6 +231,7 @@ impl Forgetting {
 
     /// Checks everything of a chunk but the values of `X`, and takes on its levels.
     fn admit(&mut self, data: &Dataset) -> Result<()> {
+        self.settings.check_clusters(data.ways())?;
         data.x.parts().0.check_columns(self.numeric_columns())?;
         self.factors.extend(data.x.factors(), self.seen == 0)?;
         check_size(&self.settings, self.recursion.scales.numeric + self.factors.count())?;

@@ -8,7 +8,7 @@ use crate::control::Control;
 use crate::design::Standardisation;
 use crate::error::{Error, Result, ensure};
 use crate::estimate::Fit;
-use crate::inference::{Covariance, Moments};
+use crate::inference::{Covariance, Estimate, Moments};
 use crate::linalg::Symmetric;
 use crate::model::{LinearModel, Setup, Summary, Totals};
 use crate::warning::Warning;
@@ -20,7 +20,7 @@ impl Forgetting {
     /// those weights are scaled to sum to the effective number of rows, (Σλᵏw)²/Σλ²ᵏw.
     pub fn fit(&self) -> Result<Fit> {
         let (setup, places) = self.layout()?;
-        let (mut fit, theta) = self.estimate(&setup, &places)?;
+        let (fit, theta) = self.estimate(&setup, &places)?;
         let Some(kind) = self.settings.covariance else { return Ok(fit) };
         let (mut moments, penalty) = (self.moments(kind, &places), self.settings.penalty);
         let ridge = setup.regulariser(penalty, moments.0.totals.weight).l2;
@@ -28,8 +28,9 @@ impl Forgetting {
         moments.0.gradient = ridge.iter().zip(&theta).map(|(l2, theta)| -l2 * theta).collect();
         let (fixed, faded) = (setup.fixed(penalty), self.faded(&setup, &places));
         let unknown = resting_on(&setup.model, &faded, &fixed);
-        let mut errors =
-            moments.errors(&setup.model, &theta, (&ridge, &fixed), &unknown, &Control::new(1))?;
+        let (model, theta, ridge, fixed) = (&setup.model, &theta[..], &ridge[..], &fixed[..]);
+        let estimate = Estimate { model, theta, ridge, fixed, separated: &unknown };
+        let mut errors = moments.errors(kind, estimate, &Control::new(1))?;
         if errors.covariance.iter().chain([&errors.dispersion]).any(|value| value.is_nan()) {
             return Err(Error::overflow());
         }
@@ -41,8 +42,7 @@ impl Forgetting {
                 .warnings
                 .push(columns.map_or(Warning::Separated, |columns| Warning::Faded { columns }));
         }
-        (fit.covariance, fit.dispersion) = (Some(errors.covariance), Some(errors.dispersion));
-        Ok(Fit { warnings: errors.warnings, ..fit })
+        Ok(fit.with_errors(errors))
     }
 
     /// [`Forgetting::fit`] without the covariance, which takes O(d) and is enough to predict.
@@ -122,6 +122,7 @@ impl Forgetting {
                 pearson: scale * pearson,
                 ..Totals::default()
             },
+            rows: scale * recursion.clock.count,
             windowed_curvature: scale * curvature,
             ..Summary::default()
         })

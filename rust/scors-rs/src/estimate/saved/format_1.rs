@@ -6,7 +6,7 @@
 use serde::Deserialize;
 
 use super::snapshot;
-use crate::encoding::{Floats, Indices, damaged, require};
+use crate::encoding::{Floats, Indices, Keys, damaged, require};
 use crate::error::Result;
 use crate::kernels::vector::soft_threshold;
 use crate::linalg::NO_CURVATURE;
@@ -182,6 +182,7 @@ pub(crate) fn read(body: &[u8]) -> Result<snapshot::Stream> {
         pending,
         sample,
         sums,
+        responses: None,
         audit,
     })
 }
@@ -191,7 +192,16 @@ fn joined(parts: Vec<snapshot::Rows>) -> Result<(snapshot::Rows, snapshot::Rows)
     let empty = || {
         let (values, indices, codes, y, weights, offset) = Default::default();
         let indptr = parts[0].indptr.as_ref().map(|_| Indices(vec![0]));
-        snapshot::Rows { values, indptr, indices, codes, y, weights, offset }
+        snapshot::Rows {
+            values,
+            indptr,
+            indices,
+            codes,
+            y,
+            weights,
+            offset,
+            clusters: Keys::default(),
+        }
     };
     let (none, mut all) = (empty(), empty());
     for part in parts {
@@ -264,6 +274,7 @@ impl Rows {
         let (indptr, indices) =
             (self.sparse.then_some(Indices(self.indptr)), Indices(self.indices));
         Ok(snapshot::Rows {
+            clusters: Keys::default(),
             values,
             indptr,
             indices,

@@ -2,11 +2,11 @@
 
 use super::snapshot;
 use crate::design::{Buffer, Dataset, Levels, Standardisation};
-use crate::encoding::{Floats, Indices, damaged, require};
+use crate::encoding::{Floats, Indices, Keys, damaged, require};
 use crate::error::Result;
 use crate::estimate::Estimator;
 use crate::linalg::Symmetric;
-use crate::model::{LinearModel, Setup, Totals};
+use crate::model::{GroupSums, LinearModel, OFFSET_SUMS, Responses, Setup, Totals};
 use crate::newton::Quadratic;
 
 /// Implements `From`, both ways, between two structs that have these fields.
@@ -37,7 +37,16 @@ impl snapshot::Rows {
         let [values, y, weights, offset] = floats.map(|part| Floats(part.to_vec()));
         let indptr = indptr.map(|indptr| Indices(indptr.to_vec()));
         let (indices, codes) = (Indices(indices.to_vec()), Indices(buffer.codes.clone()));
-        Self { values, indptr, indices, codes, y, weights, offset }
+        Self {
+            values,
+            indptr,
+            indices,
+            codes,
+            y,
+            weights,
+            offset,
+            clusters: Keys(buffer.clusters.clone()),
+        }
     }
 
     pub(crate) fn restore(self, (family, columns, factors): snapshot::Shape) -> Result<Buffer> {
@@ -45,8 +54,42 @@ impl snapshot::Rows {
         let floats = [self.values.0, self.y.0, self.weights.0, self.offset.0];
         let suits = |rows: Dataset| family.check_data(&rows).is_ok();
         Buffer::from_parts(shape, self.indptr.map(|indptr| indptr.0), self.indices.0, codes, floats)
+            .filter(|buffer| (0..=2).any(|ways| self.clusters.0.len() == ways * buffer.len()))
+            .map(|mut buffer| {
+                buffer.clusters = self.clusters.0;
+                buffer
+            })
             .filter(|buffer| buffer.len() == 0 || buffer.view().is_ok_and(suits))
             .ok_or_else(|| damaged("rows that do not suit the model"))
+    }
+}
+
+impl snapshot::Groups {
+    pub(crate) fn of(groups: &GroupSums) -> Self {
+        let (keys, sums) = groups.parts();
+        Self { keys: Keys(keys.to_vec()), sums: Floats(sums.to_vec()) }
+    }
+
+    pub(crate) fn restore(self, width: usize) -> Result<GroupSums> {
+        GroupSums::from_parts(self.keys.0, self.sums.0, width)
+            .ok_or_else(|| damaged("impossible sums of groups"))
+    }
+}
+
+impl snapshot::Responses {
+    pub(crate) fn of(responses: &Responses) -> Self {
+        let Responses { rows, weight, mean, spread, terms, lacks_offsets, .. } = *responses;
+        let (classes, offsets) =
+            (Floats(responses.classes.clone()), snapshot::Groups::of(&responses.offsets));
+        Self { rows, weight, mean, spread, terms, classes, offsets, lacks_offsets }
+    }
+
+    pub(crate) fn restore(self, outputs: usize) -> Result<Responses> {
+        let Self { rows, weight, mean, spread, terms, lacks_offsets, .. } = self;
+        let is_empty = outputs == 1 || weight == 0.0 && self.classes.0.is_empty();
+        let classes = self.classes.of_len(if is_empty { 0 } else { outputs }, "the classes")?;
+        let offsets = self.offsets.restore(OFFSET_SUMS)?;
+        Ok(Responses { rows, weight, mean, spread, terms, classes, offsets, lacks_offsets })
     }
 }
 

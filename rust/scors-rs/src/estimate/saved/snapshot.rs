@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::encoding::{Floats, Indices};
+use crate::encoding::{Floats, Indices, Keys};
 use crate::inference::Covariance;
 use crate::model::{Family, Penalty};
 
@@ -26,6 +26,7 @@ pub(crate) struct Stream {
     pub pending: Rows,
     pub sample: Sample,
     pub sums: Option<Box<Sums>>,
+    pub responses: Option<Responses>,
     /// Only from format 1: some of the past's rows, and their linear predictors when they were summed.
     #[serde(skip)]
     pub audit: Option<(Rows, Floats)>,
@@ -60,6 +61,28 @@ pub(crate) struct Rows {
     pub y: Floats,
     pub weights: Floats,
     pub offset: Floats,
+    /// Row after row, a label for each way of clustering.
+    #[serde(default)]
+    pub clusters: Keys,
+}
+
+/// The same number of sums for each key.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Groups {
+    pub keys: Keys,
+    pub sums: Floats,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Responses {
+    pub rows: f64,
+    pub weight: f64,
+    pub mean: f64,
+    pub spread: f64,
+    pub terms: f64,
+    pub classes: Floats,
+    pub offsets: Groups,
+    pub lacks_offsets: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -116,6 +139,8 @@ pub(crate) struct Pool {
     pub control_squares: Floats,
     pub second: Option<Matrix>,
     pub sampling_noise: f64,
+    #[serde(default)]
+    pub clusters: Vec<Groups>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -12,6 +12,7 @@ use crate::control::Control;
 use crate::design::Levels;
 use crate::error::{Result, ensure};
 use crate::estimate::Fit;
+use crate::inference::Covariance;
 
 /// The rows between anchors. The closer ones are for when the estimate moves too fast for the others.
 const SPACINGS: [usize; 2] = [ROUND_ROWS, ROUND_ROWS / 5];
@@ -89,8 +90,11 @@ impl Anchors {
             (false, true) => (FEW_ROWS.0.max(FEW_ROWS.1 * model.dim()), ADDED_FLOORS.0),
             (false, false) => (FEW_ROWS.2, ADDED_FLOORS.1),
         };
+        // A past stands neither for clusters and leverages, nor for a range or a free shape.
+        let may_anchor = state.settings.family.needs_exact_fit().is_none()
+            && !matches!(state.settings.covariance, Some(Covariance::Cluster | Covariance::Hc3));
         for (slot, pending) in SPACINGS.map(|spacing| all - all % spacing).into_iter().enumerate() {
-            if pending == all || state.sample.len() + pending < few {
+            if !may_anchor || pending == all || state.sample.len() + pending < few {
                 break;
             }
             let anchor = self.at(state, (slot, pending), control)?;

@@ -14,7 +14,7 @@ use super::{LARGEST_VALUE, State};
 use crate::control::Control;
 use crate::design::{Buffer, Dataset, Levels, NO_LEVEL, Standardisation};
 use crate::error::{Error, Result};
-use crate::model::LinearModel;
+use crate::model::{LinearModel, Responses};
 use crate::parallel;
 use crate::sampling::mix;
 
@@ -23,6 +23,7 @@ use crate::sampling::mix;
 struct Undo {
     taken: u64,
     sums: Option<Arc<Sums>>,
+    responses: Option<Arc<Responses>>,
     lengths: (usize, usize),
     factors: (Vec<Levels>, Vec<Levels>, Vec<usize>),
     pending: Option<Buffer>,
@@ -93,6 +94,7 @@ impl State {
         let mut undo = Undo {
             taken: self.taken,
             sums: self.sums.clone(),
+            responses: self.responses.clone(),
             lengths: (pending.len(), sample.len()),
             factors: (pending.factors.clone(), sample.rows.factors.clone(), sample.levels.clone()),
             pending: None,
@@ -102,7 +104,7 @@ impl State {
             self.seen += data.len() as u64;
             return Ok(());
         };
-        (self.taken, self.sums) = (undo.taken, undo.sums);
+        (self.taken, self.sums, self.responses) = (undo.taken, undo.sums, undo.responses);
         undo.pending.into_iter().for_each(|pending| self.pending = pending);
         undo.sample.into_iter().for_each(|sample| self.sample = sample);
         self.pending.truncate(undo.lengths.0);
@@ -163,6 +165,9 @@ impl State {
         else {
             let cells = self.sample.rows.cells();
             self.sample.extend(chunk.data, chunk.rows(start..start + size))?;
+            let (family, end) = (self.settings.family, self.sample.len());
+            let responses = Responses::of(family, &self.sample.rows.view()?, end - size..end);
+            self.add_responses(&responses);
             self.taken += size as u64;
             return check_values(&self.sample.rows, cells).map(|()| size);
         };
@@ -180,6 +185,7 @@ impl State {
         parallel::for_each_ordered((chunk.len() - start) / size, control, work, |part| {
             let Some(part) = part.filter(|_| !is_over.load(Relaxed)) else { return };
             outcome = part.and_then(|(pool, kept): (Pool, Staying)| {
+                self.add_responses(&kept.responses);
                 self.taken += size as u64;
                 let open = self.sums.as_mut().and_then(|sums| Arc::make_mut(sums).pools.last_mut());
                 open.into_iter().for_each(|open| Arc::make_mut(open).add(&pool));
@@ -197,6 +203,8 @@ impl State {
 /// The rows of a block that stay, by their positions in the chunk.
 #[derive(Default)]
 struct Staying {
+    /// Of all the block's rows.
+    responses: Responses,
     rows: Vec<usize>,
     marks: Marks,
 }
@@ -248,7 +256,8 @@ impl Sieve<'_> {
         let (sums, model) = (self.sums, &self.sums.setup.model);
         let mut expansion = Expansion::new(model, data, &self.request, stream);
         let (mut draw, mut measures) = (Draw::new(mix(self.seed, stream)), Measures::default());
-        let mut kept = Staying::default();
+        let responses = Responses::of(model.family, data, range.clone());
+        let mut kept = Staying { responses, ..Staying::default() };
         let (end, capacity) = (range.end, expansion.worker.rows.tile.capacity());
         for run in expansion.worker.rows.tile.runs(range) {
             let worker = &mut expansion.worker;

@@ -9,6 +9,7 @@ use super::{State, Stream, refuse_absorbed};
 use crate::control::Control;
 use crate::design::{Buffer, Levels, NO_LEVEL};
 use crate::error::{Result, ensure};
+use crate::estimate::partitioned::check_ways;
 
 /// How one factor's levels are coded once two streams are merged. The first stream's codes stay.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,6 +71,18 @@ impl Stream {
 
 impl State {
     fn add(&mut self, other: &Self, recodings: &[Recoding], control: &Control) -> Result<()> {
+        if !self.is_empty() {
+            [&*self, other].iter().try_for_each(|state| state.check_can_go_on(false))?;
+            self.ways()
+                .zip(other.ways())
+                .map_or(Ok(()), |(mine, theirs)| check_ways(mine, theirs))?;
+        }
+        let [mine, theirs] = [&*self, other].map(|state| {
+            state.pending.view().map(|rows| state.responses_with(&rows, 0..rows.len()))
+        });
+        let (mine, theirs) = (mine?, theirs?);
+        self.responses = mine.filter(|_| theirs.is_some());
+        theirs.iter().for_each(|theirs| self.add_responses(theirs));
         let levels = self.united_levels(&other.pending, recodings)?;
         self.settings.check_streamable(&self.pending.like().view_with(&levels)?.x, control)?;
         self.taken += (self.pending.len() + other.pending.len()) as u64 + other.taken;

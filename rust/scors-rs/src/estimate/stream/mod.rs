@@ -23,6 +23,7 @@ mod saving;
 mod separation;
 mod sizes;
 mod solving;
+mod statistics;
 mod sums;
 mod thinning;
 
@@ -36,12 +37,13 @@ pub use self::plan::Pooled;
 use self::sample::Sample;
 use self::sums::Sums;
 use super::estimator::Route;
+use super::partitioned::check_ways;
 use super::{Estimator, Fit, Scale};
 use crate::control::Control;
 use crate::design::{Buffer, Dataset, Levels, Matrix};
 use crate::error::{Error, Result, first_where};
-use crate::inference::Moments;
-use crate::model::{LinearModel, Setup};
+use crate::inference::{Covariance, Moments};
+use crate::model::{LinearModel, Responses, Setup};
 use crate::newton::{MAX_HESSIAN_DIM, Optimum};
 
 /// A row that is accepted now is multiplied out later, when it is too late to refuse it. Within
@@ -76,6 +78,8 @@ struct State {
     sample: Sample,
     /// What is known of the rows that are gone, once there are any.
     sums: Option<Arc<Sums>>,
+    /// Of the rows taken. A stream from format 1 has none.
+    responses: Option<Arc<Responses>>,
 }
 
 impl Estimator {
@@ -140,6 +144,12 @@ impl Stream {
         let mut state = State { seen, taken: seen, sums, ..State::new(settings, pending) };
         state.sample.levels = x.factors().iter().map(|levels| levels.count).collect();
         state.into()
+    }
+
+    /// The stream of a fit whose rows have these responses.
+    pub(super) fn with_responses(mut self, responses: Responses) -> Self {
+        self.state.responses = Some(responses.without_offsets().into());
+        self
     }
 
     /// The settings that the stream was made with.
@@ -237,9 +247,12 @@ impl Stream {
 
     /// Lets go of every kept row, and remembers only the quadratic at the present estimate. The
     /// stream gives the same coefficients and can go on, but can no longer repair a large move.
+    /// It forgets any clusters, and so their covariance, and the offsets behind a null deviance.
     pub fn compact(&mut self, control: &Control) -> Result<()> {
         if !self.state.is_empty() {
             *self = self.state.compacted(self.state.pending.len(), control)?.1.into();
+            let responses = self.state.responses.take().map(Arc::unwrap_or_clone);
+            self.state.responses = responses.map(|all| all.without_offsets().into());
         }
         Ok(())
     }
@@ -248,7 +261,39 @@ impl Stream {
 impl State {
     fn new(settings: Estimator, pending: Buffer) -> Self {
         let (options, sample) = (Pooled::default(), Sample::like(&pending));
-        Self { settings, options, seen: 0, taken: 0, pending, sample, sums: None }
+        let responses = Some(Arc::default());
+        Self { settings, options, seen: 0, taken: 0, pending, sample, sums: None, responses }
+    }
+
+    /// The columns of cluster labels in the rows so far, if any rows or pools show that.
+    fn ways(&self) -> Option<usize> {
+        let kept = [&self.pending, &self.sample.rows].into_iter().filter(|rows| rows.len() > 0);
+        let pools = self.sums.iter().flat_map(|sums| &sums.pools).map(|pool| pool.clusters.ways());
+        kept.map(Buffer::ways).chain(pools).max()
+    }
+
+    /// Refuses more rows if what is known of those before cannot be joined with them. It is about
+    /// to let some go if it `thins`.
+    fn check_can_go_on(&self, thins: bool) -> Result<()> {
+        if let Some(what) =
+            self.settings.family.needs_exact_fit().filter(|_| thins || self.sums.is_some())
+        {
+            let stream = "a stream that goes beyond max_rows, or on from a fit or compact,";
+            let other =
+                "use fit or fit_batches, raise max_rows, or give theta and use the default link";
+            return Err(Error::unsupported(stream, what, other));
+        }
+        if self.has_lost_clusters() {
+            let what = "a stream that goes on from a fit or compact, which keep no cluster's sums";
+            let other = "give all the rows to partial_fit, or to fit or fit_batches";
+            return Err(Error::unsupported("the cluster covariance", what, other));
+        }
+        Ok(())
+    }
+
+    fn has_lost_clusters(&self) -> bool {
+        self.settings.covariance == Some(Covariance::Cluster)
+            && self.sums.as_ref().is_some_and(|sums| sums.past.is_some())
     }
 
     /// Whether it has no row of positive weight, and no sums of any.
@@ -271,6 +316,9 @@ impl State {
         refuse_absorbed(&self.pending.factors)?;
         self.pending.check_like(&data.x)?;
         family.check_data(data)?;
+        self.check_can_go_on(false)?;
+        self.settings.check_clusters(data.ways())?;
+        check_ways(self.ways().unwrap_or(data.ways()), data.ways())?;
         if data.x.ncols() > 0 || data.total_weight() > 0.0 {
             self.settings.check_streamable(&data.x, control)?;
         }

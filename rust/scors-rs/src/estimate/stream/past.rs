@@ -41,7 +41,7 @@ impl Past {
             let Summary { moments, totals, windowed_curvature, .. } = sums;
             Moments(Summary { moments, totals, windowed_curvature, ..Summary::default() })
         };
-        let moments = moments.map(only_sums);
+        let moments = moments.filter(|sums| sums.0.clusters.ways() == 0).map(only_sums);
         Self { quadratic, moments, hessian_variance, movement, gap, moment_error, separated }
     }
 

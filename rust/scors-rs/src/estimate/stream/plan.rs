@@ -99,8 +99,9 @@ impl State {
         let (Self { settings, options, sample, .. }, family) = (self, model.family);
         let (dim, wide) = (model.dim(), is_wide(model));
         let second = settings.covariance.and_then(|kind| kind.second_matrix(family));
-        let repairs =
-            !options.shuffled && !wide && (!family.facts().is_quadratic || second.is_some());
+        // A sandwich's residuals move with the estimate, even where the loss is quadratic.
+        let is_sandwich = settings.covariance.is_some_and(|kind| !kind.is_model_based());
+        let repairs = !options.shuffled && !wide && (!family.facts().is_quadratic || is_sandwich);
         let sketch_vectors = match dim {
             dim if !repairs && dim > SKETCH.0 => SKETCH_VECTORS,
             dim if dim > SKETCH.2 => SKETCH.1,

@@ -8,10 +8,13 @@ use super::sums::{Sums, zero_quadratic};
 use crate::design::{Dataset, Vectors};
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
+use crate::inference::Covariance;
 use crate::kernels::Aligned;
 use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::Symmetric;
-use crate::model::{Curvature, Evaluated, LinearModel, Losses, Query, Worker, curvature};
+use crate::model::{
+    ClusterSums, Curvature, Evaluated, LinearModel, Losses, Query, Worker, curvature,
+};
 use crate::newton::Quadratic;
 
 /// The controls c whose totals Σ w c x are kept: 1, y, and the score and the curvature at η₀.
@@ -30,6 +33,8 @@ pub(super) struct Pool {
     pub second: Option<Symmetric>,
     /// Over this pool's curvature and that of all rows, the relative variance of a sampled Gram matrix.
     pub sampling_noise: f64,
+    /// For a clustered covariance, each cluster's gradient at η₀.
+    pub clusters: ClusterSums,
 }
 
 impl Pool {
@@ -46,6 +51,7 @@ impl Pool {
             control_squares: vec![0.0; controls * model.family.outputs()],
             second: second.map(|_| model.zero_hessian()),
             sampling_noise: 0.0,
+            clusters: ClusterSums::default(),
         }
     }
 
@@ -61,6 +67,7 @@ impl Pool {
         }
         self.second.iter_mut().zip(&other.second).for_each(|(sum, part)| sum.add(1.0, part));
         self.sampling_noise += other.sampling_noise;
+        self.clusters.add(&other.clusters);
     }
 }
 
@@ -110,7 +117,9 @@ impl Request {
             moments: second.into_iter().collect(),
             sketch: sums.sketch.clone(),
             smoothing: sums.smoothing,
-            pearson: settings.covariance.is_some() && facts.has_dispersion && !facts.is_quadratic,
+            pearson: settings.covariance.is_some_and(|kind| kind.has_dispersion(model.family))
+                && !facts.is_quadratic,
+            clusters: settings.covariance == Some(Covariance::Cluster),
             ..Query::at(centre)
         };
         Self { vectors: query.vectors(model, data), query, has_controls: plan.repairs, noise }
@@ -140,7 +149,7 @@ impl<'a> Expansion<'a> {
         stream: u64,
     ) -> Self {
         let mut worker = Worker::new(model, data, &request.query, &request.vectors, stream);
-        worker.has_weights = true;
+        (worker.has_weights, worker.projects) = (true, false);
         let zeros = Aligned::zeros(worker.rows.tile.stride() * model.family.outputs());
         let count = usize::from(request.has_controls);
         let controls = Aligned::zeros(count * (CONTROLS - 1) * zeros.len());
@@ -216,6 +225,7 @@ impl<'a> Expansion<'a> {
             controls,
             control_squares: self.control_squares,
             second: summary.moments.pop(),
+            clusters: std::mem::take(&mut summary.clusters),
             sampling_noise: self.request.noise * summary.totals.curvature,
             quadratic: Quadratic::of(&self.request.query.theta, summary),
         })

@@ -40,6 +40,7 @@ impl State {
     /// The answer with that many of the pending rows, and a state that knows them all as a past.
     pub(super) fn compacted(&self, pending: usize, control: &Control) -> Result<(Fit, Self)> {
         let (fit, sums) = self.answer(&*self.rows(pending)?, true, control)?;
+        let responses = self.responses_with(&self.pending.view()?, 0..pending);
         let levels = self.pending.factors.iter().map(|levels| levels.count).collect();
         let state = Self {
             settings: self.settings.clone(),
@@ -47,6 +48,7 @@ impl State {
             pending: self.pending.like(),
             sample: Sample { levels, ..self.sample.emptied() },
             sums: sums.map(Arc::new),
+            responses,
             ..*self
         };
         Ok((fit, state))
@@ -86,7 +88,12 @@ impl State {
             sums.setup.model.centre_classes(raw, sums.setup.model.width());
         }
 
-        let (mut fit, moments) = self.with_errors((&kept, &solved), &mut distance, control)?;
+        let responses = self.responses_with(&data, self.sample.len()..sample.len());
+        let rows = responses.as_ref().map_or(kept.total_rows(), |all| all.rows);
+        let (mut fit, moments) =
+            self.with_errors((&kept, &solved), rows, &mut distance, control)?;
+        let (loss, at) = (kept.loss(&solved, control)?, (&sums.setup, &solved.optimum));
+        fit.statistics = Some(settings.statistics(at, loss, responses.as_deref(), control)?);
         fit.stream_error = Some(distance.in_floors());
         if distance.in_floors() > WARNING_FLOORS {
             fit.warnings.push(if is_wide(&sums.setup.model) {
@@ -101,7 +108,7 @@ impl State {
             fit.warnings.push(Warning::RoughErrors);
         }
         let compacted =
-            compact.then(|| compacted_sums((&kept, &solved), moments, distance, control));
+            compact.then(|| compacted_sums((&kept, &solved), (moments, loss), distance, control));
         Ok((fit, compacted.transpose()?))
     }
 
@@ -115,7 +122,9 @@ impl State {
         let data = sample.rows.view_with(&self.pending.factors)?;
         let (fit, stream) = self.settings.fit_with(&data, None, control)?;
         let mut sums = stream.state.sums.filter(|_| compact).map(Arc::unwrap_or_clone);
-        if let Some(sums) = &mut sums {
+        if let Some(sums) =
+            sums.as_mut().filter(|_| self.settings.family.needs_exact_fit().is_none())
+        {
             // A fit's own Hessian may be sampled, and a step or two old.
             let none = sample.emptied();
             let mut past = sums.past.take().map(Arc::unwrap_or_clone);
@@ -136,14 +145,16 @@ impl State {
     fn with_errors(
         &self,
         (kept, solved): (&Kept, &Solved),
+        rows: f64,
         distance: &mut Distance,
         control: &Control,
     ) -> Result<(Fit, Option<Moments>)> {
         let (settings, setup, optimum) = (&self.settings, &kept.sums.setup, &solved.optimum);
-        let Some(kind) = settings.covariance else {
+        let Some(kind) = settings.covariance.filter(|_| !self.has_lost_clusters()) else {
             return Ok((settings.report(setup, optimum, None, control)?, None));
         };
-        let estimate = Estimate::new((kept, solved), kind, kept.total_rows(), control)?;
+        let ridge = setup.regulariser(settings.penalty, kept.total_weight()).l2;
+        let estimate = Estimate::new((kept, solved), (kind, ridge), rows, control)?;
         let report = |moments: &Moments| {
             settings.report(setup, optimum, Some(&estimate.in_full(moments)), control)
         };
@@ -153,8 +164,7 @@ impl State {
         if fit.dispersion.is_some_and(f64::is_nan) {
             return Err(Error::overflow());
         }
-        let is_exact =
-            settings.family.facts().is_quadratic && kind.second_matrix(settings.family).is_none();
+        let is_exact = settings.family.facts().is_quadratic && kind.is_model_based();
         let halves =
             if is_exact || kept.sample.sampled().next().is_none() { 0 } else { ROUGH_ERRORS.1 };
         let errors = fit.standard_errors().unwrap_or_default();
@@ -191,7 +201,7 @@ fn expand(kept: &Kept, rows: &Dataset, theta: &[f64], control: &Control) -> Resu
 /// Sums that know every row by the surrogate's quadratic at the answer.
 fn compacted_sums(
     (kept, solved): (&Kept, &Solved),
-    moments: Option<Moments>,
+    (moments, loss): (Option<Moments>, f64),
     distance: Distance,
     control: &Control,
 ) -> Result<Sums> {
@@ -201,8 +211,7 @@ fn compacted_sums(
     quadratic.add(1.0, &solved.surrogate.quadratic);
     let weight = kept.total_weight();
     // The noise floor that later readings work out from these totals is then the one measured here.
-    quadratic.totals =
-        Totals { deviance: quadratic.totals.deviance, weight, ..solved.found.totals };
+    quadratic.totals = Totals { deviance: loss, weight, ..solved.found.totals };
     let by_family = 0.5
         * solved.found.degrees_of_freedom.min(kept.total_rows())
         * solved.found.totals.dispersion(kept.model().family);

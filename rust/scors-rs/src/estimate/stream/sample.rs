@@ -80,7 +80,11 @@ impl Sample {
     /// What an average row adds to the saved state.
     pub(super) fn row_bytes(&self) -> f64 {
         let value = if self.rows.is_sparse() { 12 } else { 8 };
-        (value * self.row_length() + 4 * self.levels.len() + 16 * self.outputs() + 32) as f64
+        (value * self.row_length()
+            + 4 * self.levels.len()
+            + 8 * self.rows.ways()
+            + 16 * self.outputs()
+            + 32) as f64
     }
 
     /// Appends rows of `data`, whole.

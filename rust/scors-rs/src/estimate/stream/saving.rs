@@ -17,8 +17,8 @@ use crate::encoding::{Floats, Indices, Saved, damaged, decode, encode, open, req
 use crate::error::Result;
 use crate::estimate::Estimator;
 use crate::estimate::saved::{format_1, snapshot};
-use crate::inference::Moments;
-use crate::model::{LinearModel, Summary};
+use crate::inference::{Covariance, Moments};
+use crate::model::{ClusterSums, LinearModel, Summary};
 
 const KIND: u8 = b'S';
 /// A count of rows below this cannot overflow as the stream goes on.
@@ -28,7 +28,8 @@ const MAX_PARAMETERS: f64 = (usize::MAX / 1024) as f64;
 
 impl Saved for Stream {
     fn to_bytes(&self) -> Vec<u8> {
-        let State { settings, options, seen, taken, pending, sample, sums } = &self.state;
+        let State { settings, options, seen, taken, pending, sample, sums, responses } =
+            &self.state;
         let Marks { stands_for, origins, pools } = sample.marks.clone();
         let saved = snapshot::Stream {
             settings: settings.clone().into(),
@@ -47,6 +48,7 @@ impl Saved for Stream {
                 levels: sample.levels.clone(),
             },
             sums: sums.as_ref().map(|sums| sums.save().into()),
+            responses: responses.as_deref().map(snapshot::Responses::of),
             audit: None,
         };
         encode(KIND, &saved)
@@ -88,6 +90,13 @@ impl Saved for Stream {
             })?;
         }
         state.sums = sums.map(Arc::new);
+        let outputs = state.settings.family.outputs();
+        state.responses =
+            saved.responses.map(|all| all.restore(outputs).map(Arc::new)).transpose()?;
+        let ways = state.ways().unwrap_or_default();
+        let kept = [&state.pending, &state.sample.rows];
+        let are_alike = kept.iter().all(|rows| rows.len() == 0 || rows.ways() == ways);
+        require(are_alike, "clusters of two kinds")?;
         Ok(state.into())
     }
 }
@@ -124,6 +133,7 @@ impl Sums {
             control_squares: Floats(pool.control_squares.clone()),
             second: pool.second.as_ref().map(snapshot::Matrix::of),
             sampling_noise: pool.sampling_noise,
+            clusters: pool.clusters.tables.iter().map(snapshot::Groups::of).collect(),
         };
         snapshot::Sums {
             setup: snapshot::Setup::of(&self.setup),
@@ -160,12 +170,14 @@ impl Sums {
             require(saved.second.is_some() == second.is_some(), "the sums of another covariance")?;
             let len =
                 if saved.controls.0.is_empty() { 0 } else { CONTROLS * model.family.outputs() };
+            let tables = saved.clusters.into_iter().map(|table| table.restore(model.dim()));
             Ok(Arc::new(Pool {
                 quadratic: saved.quadratic.restore(model, is_wide(model))?,
                 controls: saved.controls.of_len(len * model.width(), "the controls")?,
                 control_squares: saved.control_squares.of_len(len, "the controls")?,
                 second: saved.second.map(|matrix| matrix.restore(model, false)).transpose()?,
                 sampling_noise: saved.sampling_noise,
+                clusters: ClusterSums::of_tables(tables.collect::<Result<_>>()?),
             }))
         };
         let pools: Vec<_> = saved.pools.into_iter().map(pool).collect::<Result<_>>()?;
@@ -236,7 +248,7 @@ impl Past {
         let snapshot::Past { hessian_variance, movement, gap, moment_error, separated, .. } = saved;
         require(separated.iter().all(|&j| j < model.dim()), "an impossible parameter")?;
         let wanted = settings.covariance.filter(|_| !is_wide(model));
-        let count = wanted.map(|kind| kind.query(model.family, &[]).moments.len());
+        let count = wanted.and_then(Covariance::kept_matrices);
         let found = saved.moments.as_ref().map(|saved| saved.matrices.len());
         require(count == found, "the sums of another covariance")?;
         let moments = |saved: snapshot::Moments| {

@@ -119,6 +119,7 @@ impl Sums {
             controls: change.totals(&pool.controls),
             control_squares: pool.control_squares.clone(),
             second: pool.second.as_ref().map(|second| change.matrix(second)),
+            clusters: pool.clusters.changed(|sums| change.totals(sums)),
             ..**pool
         };
         Self {

@@ -37,6 +37,7 @@ struct Standing {
 impl State {
     /// Thins the sample, and returns the one that it replaces. An error changes nothing.
     pub(super) fn thin(&mut self, control: &Control) -> Result<Sample> {
+        self.check_can_go_on(true)?;
         let mut sums = self.working_sums(control)?;
         let plan = self.plan_for(&sums.setup.model, sums.sampling_error);
         let standing = self.renew_estimate(&mut sums, &plan, control)?;

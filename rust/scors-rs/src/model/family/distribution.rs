@@ -10,6 +10,8 @@ pub(crate) enum Support {
     NonNegative,
     Positive,
     Binary,
+    /// From 0 to 1, with the number of trials for a weight.
+    Share,
     Classes(usize),
 }
 
@@ -31,6 +33,8 @@ pub(crate) struct Facts {
     pub score_bound: Option<f64>,
     /// The size of residual at which the curvature jumps to zero, if it does.
     pub kink: Option<f64>,
+    /// The open interval of linear predictors that give a possible mean, unless all do.
+    pub range: Option<(f64, f64)>,
 }
 
 impl Facts {
@@ -49,6 +53,7 @@ impl Facts {
             curvature_bound,
             score_bound,
             kink,
+            range: None,
         }
     }
 }

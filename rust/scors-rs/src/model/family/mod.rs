@@ -5,7 +5,10 @@ mod distribution;
 mod gamma;
 mod gaussian;
 mod huber;
+mod likelihood;
 mod link;
+mod linked;
+mod negative_binomial;
 mod poisson;
 mod softmax;
 mod tweedie;
@@ -15,7 +18,11 @@ use std::f64::consts::PI;
 use serde::{Deserialize, Serialize};
 
 use self::distribution::{Distribution, Facts, Support};
-pub(crate) use self::link::{Link, normal_cdf};
+pub use self::link::Link;
+pub(crate) use self::link::normal_cdf;
+pub(crate) use self::linked::Barrier;
+use self::linked::Law;
+pub use self::linked::Linked;
 use crate::design::Dataset;
 use crate::error::{Error, Result, ensure, first_where, positive};
 use crate::kernels::{Simd, dispatch};
@@ -49,6 +56,20 @@ pub enum Family {
         /// How many classes there are; y is below this.
         classes: usize,
     },
+    /// −y ln μ − (1 − y) ln(1 − μ) with μ = 1 − exp(−eᶻ), for y in {0, 1}.
+    Cloglog,
+    /// ln(1 + eᶻ) − yz, for a share y from 0 to 1 whose weight is its number of trials.
+    Binomial,
+    /// y e⁻²ᶻ/2 − e⁻ᶻ, for y > 0.
+    InverseGaussian,
+    /// (y + θ) ln(1 + eᶻ/θ) − yz, for y ≥ 0.
+    NegativeBinomial {
+        /// θ, in the variance μ + μ²/θ. An [`Estimator`](crate::Estimator) estimates it if it is
+        /// not given.
+        theta: Option<f64>,
+    },
+    /// One of the others under another link; see [`Family::with_link`].
+    Linked(Linked),
 }
 
 /// The register of families. Runs `scalar` with the family's distribution and link, compiled for
@@ -63,6 +84,13 @@ macro_rules! with_pair {
             Family::Gamma => (gamma::Gamma, Link::Log),
             Family::Tweedie { power } => (tweedie::Tweedie(power), Link::Log),
             Family::Huber { delta } => (huber::Huber(delta), Link::Identity),
+            Family::NegativeBinomial { theta } => {
+                (negative_binomial::NegativeBinomial::new(theta), Link::Log)
+            },
+            family @ (Family::Cloglog
+                | Family::Binomial
+                | Family::InverseGaussian
+                | Family::Linked(_)) => family.linked(),
         )
     };
     (@ $family:expr, |$d:ident, $l:pat_param| $scalar:expr, $softmax:expr;
@@ -87,6 +115,131 @@ pub(crate) struct Losses {
 }
 
 impl Family {
+    /// The same distribution under this link, unless the two make no sense together.
+    ///
+    /// Under some links not every linear predictor gives a possible mean. An
+    /// [`Estimator`](crate::Estimator) keeps every row's inside the range that does.
+    pub fn with_link(self, link: Link) -> Result<Self> {
+        let family = self.checked()?;
+        let (Facts { name, link: own, .. }, pair) = (family.facts(), family.pair());
+        let suitable = pair.map_or(std::slice::from_ref(&own), |(law, _)| law.links());
+        if !suitable.contains(&link) {
+            let names: Vec<String> = suitable.iter().map(|link| link.name()).collect();
+            let (link, family) =
+                (format!("the {} link", link.name()), format!("the {name} family"));
+            return Err(Error::unsupported(link, family, format!("use {}", names.join(" or "))));
+        }
+        Ok(pair.map_or(family, |(law, _)| Self::of_pair(law, link)))
+    }
+
+    /// The distribution and the link. Huber's loss and softmax are no such pair.
+    fn pair(self) -> Option<(Law, Link)> {
+        Some(match self {
+            Self::Gaussian => (Law::Gaussian, Link::Identity),
+            Self::Logistic => (Law::Bernoulli, Link::Logit),
+            Self::Probit => (Law::Bernoulli, Link::Probit),
+            Self::Cloglog => (Law::Bernoulli, Link::Cloglog),
+            Self::Binomial => (Law::Binomial, Link::Logit),
+            Self::Poisson => (Law::Poisson, Link::Log),
+            Self::Gamma => (Law::Gamma, Link::Log),
+            Self::InverseGaussian => (Law::InverseGaussian, Link::Log),
+            Self::Tweedie { power } => (Law::Tweedie(power), Link::Log),
+            Self::NegativeBinomial { theta } => (Law::NegativeBinomial(theta), Link::Log),
+            Self::Linked(Linked { law, link, .. }) => (law, link),
+            Self::Huber { .. } | Self::Softmax { .. } => return None,
+        })
+    }
+
+    /// The inverse of [`Family::pair`].
+    fn of_pair(law: Law, link: Link) -> Self {
+        match (law, link) {
+            (Law::Gaussian, Link::Identity) => Self::Gaussian,
+            (Law::Bernoulli, Link::Logit) => Self::Logistic,
+            (Law::Bernoulli, Link::Probit) => Self::Probit,
+            (Law::Bernoulli, Link::Cloglog) => Self::Cloglog,
+            (Law::Binomial, Link::Logit) => Self::Binomial,
+            (Law::Poisson, Link::Log) => Self::Poisson,
+            (Law::Gamma, Link::Log) => Self::Gamma,
+            (Law::InverseGaussian, Link::Log) => Self::InverseGaussian,
+            (Law::Tweedie(power), Link::Log) => Self::Tweedie { power },
+            (Law::NegativeBinomial(theta), Link::Log) => Self::NegativeBinomial { theta },
+            _ => Self::Linked(Linked::new(law, link)),
+        }
+    }
+
+    /// For a family without a loop of its own.
+    #[inline(always)]
+    fn linked(self) -> (Linked, Link) {
+        let linked = match self {
+            Self::Linked(linked) => linked,
+            Self::Cloglog => Linked::new(Law::Bernoulli, Link::Cloglog),
+            Self::Binomial => Linked::new(Law::Binomial, Link::Logit),
+            _ => Linked::new(Law::InverseGaussian, Link::Log),
+        };
+        (linked, linked.link)
+    }
+
+    /// The same distribution under its default link, which has no range to leave.
+    pub(crate) fn with_default_link(self) -> Self {
+        self.pair().map_or(self, |(law, _)| Self::of_pair(law, law.links()[0]))
+    }
+
+    /// The family with the same loss that also takes any mean of its responses for a response.
+    pub(crate) fn of_means(self) -> Self {
+        match self.pair() {
+            Some((Law::Bernoulli, link)) => Self::of_pair(Law::Binomial, link),
+            _ => self,
+        }
+    }
+
+    pub(crate) fn with_barrier(self, barrier: Option<Barrier>) -> Self {
+        if let Self::Linked(linked) = self {
+            Self::Linked(Linked { barrier, ..linked })
+        } else {
+            self
+        }
+    }
+
+    /// A negative binomial's θ, if it is known.
+    pub(crate) fn shape(self) -> Option<f64> {
+        if let Some((Law::NegativeBinomial(theta), _)) = self.pair() { theta } else { None }
+    }
+
+    /// Whether it is a negative binomial whose θ is to be estimated.
+    pub(crate) fn has_free_shape(self) -> bool {
+        matches!(self.pair(), Some((Law::NegativeBinomial(None), _)))
+    }
+
+    /// The negative binomial with this link and this θ. An infinite one gives the Poisson family.
+    pub(crate) fn with_shape(self, theta: f64) -> Self {
+        let law = if theta.is_finite() { Law::NegativeBinomial(Some(theta)) } else { Law::Poisson };
+        Self::of_pair(law, self.facts().link)
+    }
+
+    /// Two terms whose sums have a ratio that estimates a negative binomial's θ. If it has one, the
+    /// score in ln θ and its square, which give a step. Else (y − μ)² − y and μ², which give 1/θ.
+    pub(crate) fn shape_terms(self, eta: f64, y: f64) -> [f64; 2] {
+        let mean = self.facts().link.mean(eta);
+        match self.shape().map(|theta| negative_binomial::shape_score(theta, mean, y)) {
+            Some(score) => [score, score * score],
+            None => [(y - mean).powi(2) - y, mean * mean],
+        }
+    }
+
+    /// What keeps the family from any method but an exact fit of all the rows, if anything does.
+    pub(crate) fn needs_exact_fit(self) -> Option<String> {
+        let Facts { name, link, range, .. } = self.facts();
+        if self.has_free_shape() {
+            return Some("a negative binomial whose theta is not given".into());
+        }
+        range.map(|_| format!("the {} link of the {name} family, which has a range", link.name()))
+    }
+
+    /// Whether a row's weight is its number of trials.
+    pub(crate) fn has_trials(self) -> bool {
+        self.facts().support == Support::Share
+    }
+
     /// Checks the family's own parameter, and names a Tweedie that is another family as that one.
     pub(crate) fn checked(self) -> Result<Self> {
         match self {
@@ -100,6 +253,10 @@ impl Family {
             Self::Huber { delta } => positive("delta", delta)?,
             Self::Softmax { classes } => {
                 ensure!(classes >= 2, "y", "has {classes} class, and softmax needs at least 2");
+            }
+            Self::NegativeBinomial { theta: Some(theta) } => positive("theta", theta)?,
+            Self::Linked(Linked { law, link, .. }) => {
+                return Self::of_pair(law, law.links()[0]).with_link(link);
             }
             _ => {}
         }
@@ -128,9 +285,11 @@ impl Family {
 
     /// The responses that are fitted best at η = −∞ and at η = +∞, if there are such.
     pub(crate) fn responses_at_infinity(self) -> (Option<f64>, Option<f64>) {
-        match self.facts().support {
-            Support::NonNegative if self.saturates() => (Some(0.0), None),
-            Support::Binary => (Some(0.0), Some(1.0)),
+        let Facts { support, link, range, .. } = self.facts();
+        match support {
+            _ if !link.saturates() => (None, None),
+            Support::NonNegative => (Some(0.0), None),
+            Support::Binary | Support::Share => (Some(0.0), range.is_none().then_some(1.0)),
             _ => (None, None),
         }
     }
@@ -147,6 +306,11 @@ impl Family {
             Support::Binary => {
                 (first_where(y, |y| (y != 0.0) & (y != 1.0)), "labels that are 0 or 1")
             }
+            Support::Share => (
+                first_where(y, |y| !(0.0..=1.0).contains(&y)),
+                "shares from 0 to 1; divide the successes by the trials, and give those as \
+                 sample_weight",
+            ),
             Support::Classes(classes) => (
                 first_where(y, |y| y < 0.0 || y >= classes as f64 || y != (y as u64) as f64),
                 "labels 0, 1, 2 and so on, below the number of classes",
