@@ -14,6 +14,7 @@ from measure import Line
 SUITES = [
     "steps",
     "streams",
+    "order",
     "large",
     "real",
     "sparse",
@@ -71,6 +72,7 @@ def suites(
     return {
         "steps": lambda: steps.compare(2 * rows),
         "streams": both_streams,
+        "order": lambda: streams.in_file_order(real()),
         "large": lambda: exact.compare("`fit`", [large()]),
         "real": lambda: exact.compare("real", real()),
         "sparse": sparse,

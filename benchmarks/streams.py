@@ -1,6 +1,7 @@
 """One pass over chunks, and one row at a time."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from river import linear_model, preprocessing
 from sklearn.linear_model import SGDClassifier
 
 
-def stream(case: Case, chunk: int = 50_000) -> Any:
-    model = case.estimator()
+def stream(case: Case, pooled: sr.Pooled | None = None, chunk: int = 50_000, **options: Any) -> Any:
+    model = case.estimator(stream=pooled, **options)
+    declared = {"classes": np.arange(case.y.max() + 1)} if case.is_classifier else {}
     for at in range(0, len(case.y), chunk):
-        model.partial_fit(case.X[at : at + chunk], case.y[at : at + chunk], classes=[0, 1])
+        part = slice(at, at + chunk)
+        offset = None if case.offset is None else case.offset[part]
+        model.partial_fit(case.X[part], case.y[part], offset=offset, **declared)
     assert model.coef_.size  # Reading the answer is part of the work.
     return model
 
@@ -28,14 +32,37 @@ def reading_time(case: Case) -> float:
     return at_its_best(lambda: case.X @ np.ones(case.X.shape[1]))[0]
 
 
+def floors(case: Case, model: Any, best: Any) -> float:
+    return max(case.objective(model) - case.objective(best), 0) / case.floor(best)
+
+
 def one_pass(case: Case) -> Iterator[Line]:
-    best = case.fit(case.estimator())
-    (ours, model), (theirs, peer) = timed(lambda: stream(case)), at_its_best(lambda: sgd(case))
-    gaps = [(case.objective(m) - case.objective(best)) / case.floor(best) for m in (model, peer)]
-    work = f"one pass, to {gaps[0]:.1g} floors: {case.name}"
-    yield versus(work, ours, f"an epoch of SGDClassifier, to {gaps[1]:.0f} floors", theirs)
+    best, (theirs, peer) = case.fit(case.estimator()), at_its_best(lambda: sgd(case))
+    epoch, times = f"an epoch of SGDClassifier, to {floors(case, peer, best):.0f} floors", []
+    for how, shuffled in (("in any order", False), ("of shuffled rows", True)):
+        ours, model = timed(partial(stream, case, sr.Pooled(shuffled=shuffled)), budget=3)
+        work = f"one pass {how}, to {floors(case, model, best):.1g} floors: {case.name}"
+        times.append(ours)
+        yield versus(work, ours, epoch, theirs)
     read = reading_time(case)
-    yield Line("reading that X once", "", f"BLAS, {duration(read)}", f"{ours / read:.1f} a pass")
+    passes = " and ".join(f"{ours / read:.1f}" for ours in times)
+    yield Line("reading that X once", "", f"BLAS, {duration(read)}", f"{passes} a pass")
+
+
+def in_file_order(cases: list[Case]) -> Iterator[Line]:
+    """Keeps a tenth of the rows. Gives the true distance, the claimed one, and the worst error."""
+    for case in cases:
+        best = case.fit(case.estimator(covariance="model"))
+        model = stream(case, sr.Pooled(len(case.y) // 10), covariance="model")
+        is_finite = np.isfinite(best.standard_errors_)
+        worst = np.abs(
+            model.standard_errors_[is_finite] / best.standard_errors_[is_finite] - 1
+        ).max()
+        found, claimed = (round(x, 6) for x in (floors(case, model, best), model.stream_error_))
+        work = f"a tenth kept, in file order: {case.name}"
+        yield Line(
+            work, f"{found:.2g} floors", f"claims {claimed:.2g}", f"errors within {worst:.1%}"
+        )
 
 
 def one_row(count: int) -> Iterator[Line]:
