@@ -5,8 +5,10 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
@@ -35,6 +37,13 @@ class Study:
     def save(self, figure: Figure, name: str) -> None:
         self.out.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.out / f"{name}.png", dpi=90)
+
+
+def band(ax: Axes, x: Any, runs: np.ndarray, middle: np.ndarray, style: str, label: str) -> None:
+    """A curve on logarithmic axes, in a band that holds the middle 80% of the `runs`."""
+    (line,) = ax.loglog(x, middle, style, label=label)
+    low, high = np.quantile(runs, [0.1, 0.9], axis=0)
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

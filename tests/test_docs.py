@@ -60,15 +60,20 @@ def figures(report, label):
 
 def test_scors_reaches_its_limit_law_with_a_valid_step(tmp_path):
     report = quick("scors_paper.py", "--out", tmp_path)
-    uniform, _, *dense = figures(report, "n × mean squared error")
+    uniform, _, _, *dense = figures(report, "n × mean squared error")
     assert [uniform, *dense] == pytest.approx(figures(report, "its predicted limit")[:3], rel=0.25)
-    assert len(list(tmp_path.glob("*.png"))) == 3
+    assert len(list(tmp_path.glob("*.png"))) == 4
 
 
 def test_streaming_newton_is_near_the_exact_estimator(tmp_path):
     report = quick("streaming_newton_paper.py", "--out", tmp_path)
-    assert max(figures(report, "Newton, p = 1/d")) < 1.3
+    assert max(figures(report, "default Newton")) < 1.3
     assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_scors_fits_a_simulator_in_fewer_evaluations_than_whole_passes_take():
+    report = quick("simulator.py")
+    assert figures(report, "SCORS") < figures(report, "L-BFGS, finite differences")
 
 
 def test_one_pass_intervals_cover():

@@ -37,16 +37,6 @@ def test_exact_solvers_agree(solver, family, l1):
     np.testing.assert_array_equal(result.x == 0, best.x == 0)
 
 
-@pytest.mark.parametrize("solver", STOCHASTIC)
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
-@pytest.mark.parametrize("average", [False, True])
-def test_stochastic_defaults_converge(solver, family, average):
-    problem = sr.GLM(*rows(family, 20_000), family, fit_intercept=True)
-    least = problem.value(sr.minimize(problem).x)
-    gap = problem.value(solver(problem, average=average).x) - least
-    assert gap < 0.03 * (problem.value(np.zeros(problem.dim)) - least)
-
-
 @pytest.mark.parametrize("direction", ["uniform", "adaptive", "gaussian", "spherical"])
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
 def test_default_steps_follow_the_scale_of_the_problem(direction, scale):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scors_rs as sr
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scors_rs import reference
 from simulate import (
@@ -18,6 +18,8 @@ from simulate import (
     twins,
 )
 
+# These runs are too short and their steps too arbitrary to converge.
+pytestmark = pytest.mark.filterwarnings("ignore:the run ended far")
 N = 70
 BOUNDED = {"gaussian": 1, "logistic": 0.25, "probit": 1, "softmax": 0.5, sr.Huber(0.8): 1}
 orders = st.sampled_from(["replacement", "shuffled", "sequential"])
@@ -61,6 +63,19 @@ def test_adaptive_scors(twins, step, averaging, seed):
     )
     draws = sr.draw_rows(ours.n_samples, N, seed=seed), sr.draw_uniforms(N, seed=seed)
     assert_same_path(result, averaged(reference.adaptive_scors(plain, x0, *draws, sizes(step))))
+
+
+@given(twins=problems(), step=schedules, seed=seeds)
+def test_frozen_probabilities_are_equation_36_at_the_start(twins, step, seed):
+    ours, plain, x0 = twins
+    d, size = ours.dim, np.abs(plain.gradient(x0) - plain.l2 * x0)
+    assume(d > 1 and np.sort(size)[-2] < 0.999 * size.max())
+    top = min(size.max() / size.sum(), 1 - 0.1 * (d - 1) / d)
+    p = np.where(size == size.max(), top, (1 - top) / (d - 1))
+    result = sr.scors(ours, x0, direction="frozen", step=step, n_iter=N, seed=seed, record_every=1)
+    directions = sr.draw_directions(d, N, direction=p, seed=seed)
+    drawn = sr.draw_rows(ours.n_samples, N, seed=seed)
+    assert_same_path(result, reference.scors(plain, x0, drawn, directions, sizes(step)))
 
 
 @settings(max_examples=60)
@@ -118,39 +133,64 @@ def test_random_scale(twins, step, seed):
     np.testing.assert_allclose(result.random_scale, reference.random_scale(path), atol=1e-12)
 
 
-@pytest.mark.parametrize("average", [False, True])
-@pytest.mark.parametrize("form", ["every row", "sampled", "growing", "literal"])
-@given(
-    twins=glms(n=(150, 200), ridge=(0.05, 0.3)) | medians(150), seed=seeds, shuffle=st.booleans()
-)
-def test_streaming_newton(form, average, twins, seed, shuffle):
-    ours, plain, x0 = twins
-    d, n = ours.dim, ours.n_samples
-    options = {"block_size": d, "hessian_probability": 1 / d} | {
-        "every row": {"block_size": 1, "hessian_probability": 1.0, "hessian_power": 0.0},
-        "sampled": {},
-        "growing": {"block_growth": 0.5, "warm_up": 30, "hessian_power": 1.0},
-        "literal": {
-            "initial_hessian": 60 * np.eye(d),
-            "ridge": 0.5,
-            "ridge_power": 0.4,
-            "safeguard": False,
-        },
-    }[form]
-    step = sr.PowerStep(0.3, 0.75, 2) if average or form == "literal" else None
-    result = sr.streaming_newton(
-        ours, x0, step=step, average=average, shuffle=shuffle, seed=seed, record_every=1, **options
-    )
-    width = d if isinstance(plain, reference.GeometricMedian) else 1
-    expected = reference.streaming_newton(
-        plain,
-        x0,
+def newton_draws(plain, n, shuffle, seed):
+    width = len(plain.l2) if isinstance(plain, reference.GeometricMedian) else 1
+    return (
         sr.draw_rows(n, n, order="shuffled" if shuffle else "sequential", seed=seed),
         sr.draw_uniforms(n, seed=seed),
         sr.draw_directions(width, 2 * n, direction="gaussian", seed=seed),
-        step=step and (lambda t: sizes(step, t)[-1]),
-        average_power=2.0 if average else None,
-        **options,
+    )
+
+
+def papers_newton(plain, x, draws, n, p, power, steps, average):
+    """Equations 8, 9, 11 and 12 of the paper, with H₀ = 60 I, ι = N^−0.4 / 2 and w = 2."""
+    (order, uniforms, noise), d = draws, len(x)
+    hessian, total, count, noise = 60 * np.eye(d), 1.0, 1, iter(noise)
+    iterates, estimates = [], [x]
+    for t, (block, coins) in enumerate(
+        zip(order.reshape(-1, n), uniforms.reshape(-1, n), strict=True), 1
+    ):
+        x = x - steps[t - 1] * np.linalg.solve(hessian / total, plain.gradient(x, block))
+        for k in block[coins < p]:
+            weight, count = np.log(t + 1) ** power, count + 1
+            alpha, phi = plain.hessian_factor(estimates[-1], k, next(noise))
+            e = np.eye(d)[count % d]
+            iota = 0.5 * count**-0.4 + d * plain.l2 @ e
+            hessian = hessian + weight * (iota * np.outer(e, e) + alpha * np.outer(phi, phi))
+            total += weight
+        iterates.append(x)
+        weights = np.log(np.arange(2, t + 2)) ** 2
+        estimates.append(np.average(iterates, axis=0, weights=weights) if average else x)
+    return np.array(estimates)
+
+
+newton_twins = glms(n=(150, 150), ridge=(0.05, 0.3)) | medians(150)
+
+
+@pytest.mark.parametrize("average", [False, True])
+@pytest.mark.parametrize(("n", "p", "power"), [(1, 1.0, 0.0), (5, 0.3, 2.0), (10, 1.0, 1.0)])
+@given(twins=newton_twins, seed=seeds, shuffle=st.booleans())
+def test_streaming_newton_is_the_papers(n, p, power, average, twins, seed, shuffle):
+    ours, plain, x0 = twins
+    step = sr.PowerStep(0.3, 0.75, 2) if average else sr.PowerStep(1.0, 1.0, 5)
+    options = {"block_size": n, "hessian_probability": p, "hessian_power": power}
+    options |= {"initial_hessian": 60 * np.eye(ours.dim), "ridge": 0.5, "ridge_power": 0.4}
+    options |= {"step": step, "average": average, "average_power": 2.0, "safeguard": False}
+    result = sr.streaming_newton(ours, x0, shuffle=shuffle, seed=seed, record_every=1, **options)
+    draws = newton_draws(plain, 150, shuffle, seed)
+    assert_same_path(
+        result, papers_newton(plain, x0, draws, n, p, power, sizes(step, 150), average)
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"block_growth": 0.5, "warm_up": 30}])
+@given(twins=newton_twins, seed=seeds)
+def test_the_reference_has_the_same_warm_up_and_safeguard(options, twins, seed):
+    ours, plain, x0 = twins
+    options = {"block_size": 4, "hessian_probability": 0.25, **options}
+    result = sr.streaming_newton(ours, x0, seed=seed, record_every=1, **options)
+    expected = reference.streaming_newton(
+        plain, x0, *newton_draws(plain, 150, True, seed), **options
     )
     # Softmax's intercepts have a direction with almost no curvature, which magnifies rounding.
     assert_same_path(result, expected, 1e-5 if getattr(plain, "outputs", 1) > 1 else 1e-8)

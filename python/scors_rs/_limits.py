@@ -41,6 +41,7 @@ def asymptotic_covariance(
     | 1/2 < α < 1 | (xₙ − x*)/√γₙ | |
     | `average=True` | √n (x̄ₙ − x*) | 1/2 < α < 1; `step` may be left out |
 
+    It is that of a run with a given step, since a default one works in other coordinates.
     Raises ValueError where the theorem does not apply.
     """
     return _theory("covariance", problem, x, direction=direction, step=step, average=average)

@@ -172,6 +172,9 @@ class FiniteSum(Problem):
         gradient: `gradient(x, k)` gives ∇fₖ(x).
         directional: `directional(x, k, v)` gives v·∇fₖ(x).
         value: `value(x, k)` gives fₖ(x). On its own, SCORS calls it twice a step.
+        hessian_factor: `hessian_factor(x, k)` gives a number α ≥ 0 and a vector Φ, such that
+            α Φ Φᵀ is the Hessian of fₖ, or has that mean if Φ is random. With `gradient`, it opens
+            `streaming_newton`, whose safeguard also needs `value`.
 
     >>> FiniteSum(2, 1, value=lambda x, k: (x[0] - k) ** 2).value([0.0])
     0.5
@@ -185,10 +188,16 @@ class FiniteSum(Problem):
         gradient: Callable[[Floats, int], ArrayLike] | None = None,
         directional: Callable[[Floats, int, Floats], float] | None = None,
         value: Callable[[Floats, int], float] | None = None,
+        hessian_factor: Callable[[Floats, int], tuple[float, ArrayLike]] | None = None,
     ) -> None:
-        callbacks = {"gradient": gradient, "directional": directional, "value": value}
+        callbacks: dict[str, Any] = {
+            "gradient": gradient,
+            "directional": directional,
+            "value": value,
+        }
         if all(callback is None for callback in callbacks.values()):
             raise ValueError("FiniteSum needs at least one of gradient, directional and value")
+        callbacks["hessian_factor"] = hessian_factor
         for name, callback in callbacks.items():
             if callback is not None and not callable(callback):
                 raise TypeError(f"{name} must be a function, got {callback!r}")

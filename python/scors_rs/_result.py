@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,12 +34,16 @@ class Result:
 
     Attributes:
         x: The last iterate or, with averaging, the average.
-        n_iter: The iterations made.
+        n_iter: The iterations made, those of the runs that it resumes included.
         status: "converged" (the tolerance was met), "completed" (every iteration asked for was
             made), "max_iter", "stalled" or "diverged". The last three come with a warning.
         message: The text of any warnings, each with its remedy.
         trace: The path.
         random_scale: With `random_scaling=True`, what `conf_int` multiplies by a critical value.
+        n_calls: The calls of a `FiniteSum`'s functions, for any purpose, from the first call.
+            Other problems, and the results of `many_runs`, have None.
+
+    A stochastic solver's result also holds the state that `resume` needs, and pickles with it.
     """
 
     x: Floats
@@ -48,6 +52,10 @@ class Result:
     message: str
     trace: Trace = field(repr=False)
     random_scale: Floats | None = field(default=None, repr=False)
+    n_calls: int | None = field(default=None, repr=False)
+    # The crate's saved state, and the options of the run. Older pickles have neither.
+    _checkpoint: bytes | None = field(default=None, repr=False)
+    _options: dict[str, Any] | None = field(default=None, repr=False)
 
     def conf_int(self, level: float = 0.95) -> Floats:
         """Intervals for the finite sum's minimiser by random scaling, of shape (parameters, 2)."""

@@ -13,11 +13,12 @@ from .. import _options
 from .._options import PowerStep
 from .._problems import Problem
 from .._result import Result
-from . import solve, solve_for_seeds
+from . import resumable, solve, solve_for_seeds, with_options_of_run
 
 _MOST_RUNS = 1_000_000
 
 
+@resumable
 def scors(
     problem: Problem,
     x0: ArrayLike | None = None,
@@ -31,6 +32,7 @@ def scors(
     burn_in: int = 0,
     random_scaling: bool = False,
     seed: int | None = 0,
+    resume: Result | None = None,
     record_every: int | None = None,
     verbose: bool = False,
 ) -> Result:
@@ -41,17 +43,23 @@ def scors(
     From arXiv:2503.19942.
 
     Args:
-        direction: The law of V, with E[V Vᵀ] = I: "uniform" or "adaptive" coordinates, an array
-            of coordinate probabilities, "gaussian" or "spherical".
-        step: γₙ; a number is a constant step. By default it comes from the problem's curvature
-            and the direction's variance.
-        n_iter: Steps to make. By default ten passes, and more for a small problem.
+        direction: The law of V, with E[V Vᵀ] = I: "uniform" or "adaptive" coordinates, "frozen"
+            for the adaptive probabilities of the start, an array of coordinate probabilities,
+            "gaussian" or "spherical".
+        step: γₙ, which gives this recursion as it stands; a number is a constant step. By default
+            it runs in coordinates that make the Hessian near the identity, so the parameters may
+            have any scales and correlations. For a `FiniteSum`, measuring those takes about 100
+            calls a parameter whenever the steps have doubled, and up to half as many again as the
+            steps take; `Result.n_calls` counts them all.
+        n_iter: Steps to make in this call. By default ten passes, and more for a small problem.
         order: How U is drawn: "replacement", "shuffled" or "sequential".
         average: True or "uniform" returns the mean of x₁ … xₙ. "log" weighs xₜ by
             ln(t + 1) ** `average_power`.
         burn_in: Steps to leave out of the average.
         random_scaling: Averages uniformly, and makes `Result.conf_int` work, at O(d) a step.
         seed: The seed of every draw; None takes a fresh one.
+        resume: A result to go on from, on the same problem or on new rows. Options that are left
+            out are that run's, and those that contradict it are refused.
         record_every: Records the estimate and the objective in `Result.trace` this often.
         verbose: Shows a progress bar.
 
@@ -63,6 +71,7 @@ def scors(
     return solve("scors", locals())
 
 
+@resumable
 def sgd(
     problem: Problem,
     x0: ArrayLike | None = None,
@@ -78,6 +87,7 @@ def sgd(
     burn_in: int = 0,
     random_scaling: bool = False,
     seed: int | None = 0,
+    resume: Result | None = None,
     record_every: int | None = None,
     verbose: bool = False,
 ) -> Result:
@@ -85,7 +95,8 @@ def sgd(
 
     The proximal step is soft thresholding for an L1 penalty, which gives the last iterate exact
     zeros. On sparse rows a step costs O(non-zeros), with penalties and averaging too, unless
-    `radius` or `random_scaling` is set. The other options are those of `scors`.
+    `radius` or `random_scaling` is set. Without `step` or `radius`, g is multiplied by an estimate
+    of the inverse Hessian or of its diagonal. The other options are those of `scors`.
 
     Args:
         batch_size: Rows in a step.
@@ -100,6 +111,7 @@ def sgd(
     return solve("sgd", locals())
 
 
+@resumable
 def adagrad(
     problem: Problem,
     x0: ArrayLike | None = None,
@@ -112,6 +124,7 @@ def adagrad(
     average_power: float = 2.0,
     burn_in: int = 0,
     seed: int | None = 0,
+    resume: Result | None = None,
     record_every: int | None = None,
     verbose: bool = False,
 ) -> Result:
@@ -128,6 +141,7 @@ def adagrad(
     return solve("adagrad", locals())
 
 
+@resumable
 def streaming_newton(
     problem: Problem,
     x0: ArrayLike | None = None,
@@ -147,6 +161,7 @@ def streaming_newton(
     average_power: float = 2.0,
     burn_in: int = 0,
     seed: int | None = 0,
+    resume: Result | None = None,
     record_every: int | None = None,
     verbose: bool = False,
 ) -> Result:
@@ -155,15 +170,17 @@ def streaming_newton(
     H̄ = H/N_Z, where H = H₀ + Σₜ ln(t + 1)^w′ Σⱼ Zₜⱼ (ιₜⱼ e eᵀ + αₜⱼ Φₜⱼ Φₜⱼᵀ) and N_Z is the same
     weighted count of its terms. Z is a coin flip, α Φ Φᵀ is a row's Hessian at the estimate, and e
     runs through the basis vectors. The inverse is kept up by Sherman–Morrison. An iteration is a
-    block. From arXiv:2311.17753. For raw columns and rare levels, use `partial_fit` instead.
+    block. That is the method of arXiv:2311.17753, and what a given `step` or `hessian_probability`
+    runs. With neither, rows enter H by their leverage, and before their block's step, so the
+    columns may be raw and have rare levels.
 
     Args:
         block_size: n; by default d, the number of parameters.
         block_growth: ρ, from 0 to 1. Block t has ⌊n t^ρ⌋ rows.
-        hessian_probability: P(Z = 1); by default 1/d.
+        hessian_probability: P(Z = 1). With a given `step`, or for a median, it is 1/d by default.
         hessian_power: w′.
         ridge: c in ι = c · (rows in H) ** −`ridge_power`. By default coordinate j has
-            0.01/(H̄₀⁻¹)ⱼⱼ, which cannot swamp a small eigenvalue.
+            0.01/(H̄₀⁻¹)ⱼⱼ, which cannot swamp a small eigenvalue; sampling by leverage needs none.
         initial_hessian: H₀, with N_Z starting at 1. It replaces the warm-up.
         warm_up: Rows whose Hessians at `x0` make H₀; by default 20d. With 0, H₀ = I.
         safeguard: Halves a large step until it does not raise its own block's loss.
@@ -171,6 +188,9 @@ def streaming_newton(
             about t^(−3/4).
         shuffle: Whether to visit the rows in random order.
         average: True or "log" for weights ln(t + 1) ** `average_power`, or "uniform".
+        resume: A result to go on from, with the next rows. Rows that did not fill a block or the
+            warm-up wait in the result, so the cuts between calls change nothing. A `FiniteSum`
+            has no rows to keep, and ends each call with a short block.
 
     >>> from scors_rs import GeometricMedian, draw_directions
     >>> points = 3 + draw_directions(2, 20_000, direction="gaussian")
@@ -203,7 +223,9 @@ def many_runs(
     listed = list(itertools.islice(seeds, _MOST_RUNS + 1))
     if len(listed) > _MOST_RUNS:
         raise ValueError(f"seeds has more than {_MOST_RUNS} entries; split the study into calls")
-    bound = inspect.signature(solver).bind(problem, x0, **options)
+    bound = inspect.signature(solver).bind(
+        problem, x0, **with_options_of_run(solver.__name__, options)
+    )
     bound.apply_defaults()
     arguments = {**bound.arguments, "n_jobs": n_jobs}
     return solve_for_seeds(solver.__name__, arguments, [_options.seed(s, "seeds") for s in listed])

@@ -42,6 +42,9 @@ def streaming_newton(
     `rows` is the order of the pass, `uniforms` has a number for each row, and `noise` has a row for
     each Hessian factor, those of the warm-up first. Without `step`, γₜ is the block's share of the
     rows seen and d more. The other options are those of `scors_rs.streaming_newton`.
+
+    With `step`, `initial_hessian` and `ridge` given and no `safeguard`, this is the paper's method.
+    Otherwise it repeats the solver's own choices, and so cannot tell whether those are good.
     """
     d, draws = len(x0), iter(noise)
     if initial_hessian is None:

@@ -105,6 +105,7 @@ impl<'py> Options<'py> {
         let laws = [
             ("uniform", Direction::Uniform),
             ("adaptive", Direction::Adaptive),
+            ("frozen", Direction::Frozen),
             ("gaussian", Direction::Gaussian),
             ("spherical", Direction::Spherical),
         ];

@@ -1,7 +1,6 @@
 //! The objectives, rebuilt for each call as views of the arrays that Python holds.
 
 use numpy::{IntoPyArray, PyArray1, PyArray2};
-use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use scors_rs::{Activation, Control, FeedForward, FiniteSum, GeometricMedian, Glm, Result};
 
@@ -50,7 +49,17 @@ pub fn with_problem<T: Send>(
     run: &Run,
     work: impl FnOnce(&dyn FiniteSum, &Control) -> Result<T> + Send,
 ) -> PyResult<T> {
-    match spec.required::<String>("kind", "a name")?.as_str() {
+    with_counted_problem(py, spec, run, work).map(|(outcome, _)| outcome)
+}
+
+/// [`with_problem`], with the number of calls if the problem is made of Python functions.
+pub fn with_counted_problem<T: Send>(
+    py: Python,
+    spec: &Options,
+    run: &Run,
+    work: impl FnOnce(&dyn FiniteSum, &Control) -> Result<T> + Send,
+) -> PyResult<(T, Option<u64>)> {
+    let outcome = match spec.required::<String>("kind", "a name")?.as_str() {
         "glm" => with_glm(py, spec, run, |glm, control| work(glm, control)),
         "network" => with_network(py, spec, run, |network, control| work(network, control)),
         "median" => {
@@ -59,19 +68,12 @@ pub fn with_problem<T: Send>(
             run.detached(py, |control| work(&GeometricMedian::new(points)?, control))
         }
         _ => {
-            let callback = |name| spec.raw(name).map(|callback| callback.map(Bound::unbind));
-            let (n_samples, dim) = (spec.size("n_samples")?, spec.size("dim")?);
-            if n_samples == 0 || dim == 0 {
-                return Err(PyValueError::new_err(format!(
-                    "n_samples and dim must be at least 1, got {n_samples} and {dim}"
-                )));
-            }
-            let (value, gradient, directional) =
-                (callback("value")?, callback("gradient")?, callback("directional")?);
-            let callbacks = Callbacks { n_samples, dim, value, gradient, directional };
-            run.detached(py, |control| work(&callbacks, control))
+            let callbacks = Callbacks::new(spec)?;
+            let outcome = run.detached(py, |control| work(&callbacks, control))?;
+            return Ok((outcome, Some(callbacks.calls())));
         }
-    }
+    };
+    Ok((outcome?, None))
 }
 
 /// Checks a problem, and gives its numbers of terms and of parameters.

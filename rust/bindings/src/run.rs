@@ -80,8 +80,14 @@ impl Run {
 
     /// Each warning's text, and whether it is about convergence and not about the data.
     pub fn describe(&self, py: Python, warnings: &[Warning]) -> Vec<(String, bool)> {
-        let convergence =
-            |w: &Warning| matches!(w, Warning::Diverged { .. } | Warning::NotConverged { .. });
+        let convergence = |w: &Warning| {
+            matches!(
+                w,
+                Warning::Diverged { .. }
+                    | Warning::NotConverged { .. }
+                    | Warning::FarFromOptimum { .. }
+            )
+        };
         warnings.iter().map(|w| (w.describe(|j| self.name(py, j)), convergence(w))).collect()
     }
 }

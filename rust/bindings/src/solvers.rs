@@ -3,17 +3,18 @@
 use numpy::IntoPyArray;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::{PyBytes, PyDict};
 use scors_rs::{
-    Adagrad, Average, Control, CoordinateDescent, CoordinateOrder, CoordinateUpdate, FiniteSum,
-    GradientDescent, Minimize, Momentum, Nesterov, Scors, Sgd, Solution, Solver, Status, StepRule,
-    StreamingNewton, ndarray::ArrayView1, solve_many,
+    Adagrad, Average, Checkpoint, Control, CoordinateDescent, CoordinateOrder, CoordinateUpdate,
+    FiniteSum, GradientDescent, Minimize, Momentum, Nesterov, Saved, Scors, Sgd, Solution, Solver,
+    Status, StepRule, StreamingNewton, ndarray::ArrayView1, solve_many,
 };
 
 use crate::arrays::{Table, Vector};
 use crate::options::{Options, configure};
-use crate::problems::with_problem;
-use crate::run::Run;
+use crate::problems::with_counted_problem;
+use crate::run::{Run, raise};
 
 type Runs = dyn Fn(&[u64], &dyn FiniteSum, Option<ArrayView1<f64>>, &Control) -> scors_rs::Result<Vec<Solution>>
     + Sync;
@@ -38,11 +39,17 @@ fn average(options: &Options, usual: &str) -> PyResult<Average> {
     })
 }
 
+fn checkpoint(options: &Options) -> PyResult<Option<Checkpoint>> {
+    let bytes = options.typed::<PyBackedBytes>("resume", "the result of a stochastic solver")?;
+    bytes.map(|bytes| Checkpoint::from_bytes(&bytes).map_err(raise)).transpose()
+}
+
 macro_rules! stochastic {
     ($solver:ident, $options:ident, $usual:literal; $($rest:tt)*) => {
         runs(
             configure!($solver::default().average(average($options, $usual)?);
                 step = $options.step()?,
+                resume = checkpoint($options)?,
                 burn_in = $options.count("burn_in")?,
                 record_every = $options.count("record_every")?,
                 $($rest)*
@@ -160,8 +167,9 @@ pub fn solve<'py>(
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
     let (runs, x0) = (build(name, &options)?, x0.as_ref().map(Vector::view));
     let runs = &*runs;
-    let solutions =
-        with_problem(py, &problem, &run, |problem, control| runs(&seeds, problem, x0, control))?;
+    let (solutions, calls) = with_counted_problem(py, &problem, &run, |problem, control| {
+        runs(&seeds, problem, x0, control)
+    })?;
     let convert = |solution: Solution| {
         let out = PyDict::new(py);
         let status = match solution.status {
@@ -176,6 +184,9 @@ pub fn solve<'py>(
         out.set_item("warnings", run.describe(py, &solution.warnings))?;
         out.set_item("x", solution.x.into_pyarray(py))?;
         out.set_item("random_scale", solution.random_scale.map(|scale| scale.into_pyarray(py)))?;
+        let saved = solution.checkpoint.map(|saved| PyBytes::new(py, &saved.to_bytes()));
+        out.set_item("checkpoint", saved)?;
+        out.set_item("n_calls", calls.filter(|_| seeds.len() == 1))?;
         let iteration: Vec<i64> = solution.trace.iteration.iter().map(|&n| n as i64).collect();
         let (value, x) = (solution.trace.value.into_pyarray(py), solution.trace.x.into_pyarray(py));
         out.set_item("trace", (iteration.into_pyarray(py), value, x))?;

@@ -39,14 +39,14 @@ pub use methods::deterministic::{
     StepRule,
 };
 pub use methods::stochastic::{
-    Adagrad, Average, PowerStep, Scors, Sgd, StreamingNewton, conditioned_step, scors_update,
-    sherman_morrison,
+    Adagrad, Average, ConditionedSgd, Conditioner, PowerStep, Scors, Sgd, StreamingNewton,
+    conditioned_step, scors_update, sherman_morrison,
 };
 pub use model::{
     Activation, Family, FeedForward, FiniteSum, GeometricMedian, Glm, Link, Linked, Penalty,
 };
 pub use ndarray;
-pub use optim::{Solution, Solver, Status, Trace, solve_many};
+pub use optim::{Checkpoint, Solution, Solver, Status, Trace, solve_many};
 pub use sampling::{Direction, RowOrder, draw_directions, draw_rows, draw_uniforms};
 pub use warning::Warning;
 

@@ -16,6 +16,11 @@ pub enum Warning {
         /// The iterations made.
         iterations: u64,
     },
+    /// A stochastic run ended much further from the optimum than its number of steps explains.
+    FarFromOptimum {
+        /// A lower bound on the gap, in units of the exact fit's own expected excess loss.
+        floors: f64,
+    },
     /// The likelihood has no maximum: some coefficients would grow without end.
     Separated,
     /// The data do not determine some coefficients.
@@ -85,6 +90,11 @@ impl Warning {
             Self::NotConverged { iterations } => format!(
                 "the solver did not converge in {iterations} iterations; raise max_iter, loosen \
                  tol or add a penalty"
+            ),
+            Self::FarFromOptimum { floors } => format!(
+                "the run ended far from the optimum: its objective is too high by at least \
+                 {floors:.0} times the exact fit's own statistical error; leave the step to its \
+                 default, make more steps, start nearer, or use minimize"
             ),
             Self::Separated => "the data are separated: some combination of the columns predicts \
                  a class, or a zero response, without error, so the optimum is at infinity and \

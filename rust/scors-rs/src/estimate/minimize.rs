@@ -68,7 +68,7 @@ impl Solver for Minimize {
                 solver.stopping = stopping;
                 solver.solve_with(problem, x0, control)
             }
-            Structure::General => stopping.run(
+            Structure::General | Structure::Network => stopping.run(
                 problem,
                 Lbfgs::new(problem, x, tol, control)?,
                 Lbfgs::MAX_ITER,

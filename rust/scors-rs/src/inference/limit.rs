@@ -98,8 +98,8 @@ impl LimitTheory {
             Direction::Weighted(p) => diagonal(&|j| q.get(j, j) / p[j]),
             Direction::Gaussian => gaussian(),
             Direction::Spherical => d as f64 / (d as f64 + 2.0) * gaussian(),
-            Direction::Adaptive => {
-                let what = "the adaptive direction, since the theorem needs independent directions";
+            Direction::Adaptive | Direction::Frozen => {
+                let what = "an adaptive direction, since the theorem needs independent directions of a known law";
                 return Err(Error::unsupported(
                     "the limit covariance",
                     what,

@@ -23,6 +23,7 @@ pub enum Structure<'a> {
     General,
     Linear(&'a Glm<'a>),
     Median(&'a GeometricMedian<'a>),
+    Network,
 }
 
 /// The objective (1/N) Σₖ fₖ(x) + penalty.

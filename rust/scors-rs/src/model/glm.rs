@@ -106,6 +106,13 @@ impl<'a> Glm<'a> {
         glm
     }
 
+    /// The same model on other rows, in which a row of weight `unit` is a term of weight one.
+    pub(crate) fn on_rows<'b>(&self, data: Dataset<'b>, unit: f64) -> Glm<'b> {
+        let total_weight = data.len() as f64 * if data.weights.is_some() { unit } else { 1.0 };
+        let (model, mean_least_loss) = (self.model.clone(), OnceLock::new());
+        Glm { data, model, penalty: self.penalty, total_weight, mean_least_loss }
+    }
+
     pub(crate) fn pass(&self, query: &Query, control: &Control) -> Result<Summary> {
         summarise(&self.model, &self.data, Rows::all(&self.data), query, control)
     }
@@ -161,6 +168,13 @@ impl FiniteSum for Glm<'_> {
         let row = self.term(x, k)?;
         self.spread(&row, row.losses.score.iter().map(|r| self.term_weight(k) * r), gradient);
         Ok(())
+    }
+
+    fn term_directional(&self, x: &[f64], k: usize, v: &[f64]) -> Result<f64> {
+        let row = self.term(x, k)?;
+        let blocks = v.chunks_exact(self.model.standardisation.width()).zip(&row.losses.score);
+        let along = |(v, score)| score * dispatch!(|simd| row.tile.row(0).dot(simd, v));
+        Ok(self.term_weight(k) * blocks.map(along).sum::<f64>())
     }
 
     /// The curvature and the row. For softmax, 1 and (e_c − p) ⊗ row, with class c drawn from p.

@@ -73,6 +73,12 @@ impl FiniteSum for GeometricMedian<'_> {
         self.unit_vector(x, k, gradient).map(drop)
     }
 
+    fn term_directional(&self, x: &[f64], k: usize, v: &[f64]) -> Result<f64> {
+        let mut difference = vec![0.0; x.len()];
+        let distance = self.difference(x, k, &mut difference)?;
+        Ok(if distance > 0.0 { inner(&difference, v) / distance } else { 0.0 })
+    }
+
     /// 1/r and (I − uuᵀ) noise, where u is the unit vector to the point and r the distance.
     fn term_hessian_factor(
         &self,

@@ -4,7 +4,7 @@ use ndarray::{Array2, ArrayView1};
 use rand_distr::{Distribution, StandardNormal};
 
 use super::family::Losses;
-use super::{Family, FiniteSum, Penalty, parameters};
+use super::{Family, FiniteSum, Penalty, Structure, parameters};
 use crate::control::Control;
 use crate::design::{Dataset, Matrix, Standardisation, Tile, check_total_weight};
 use crate::error::{Result, ensure};
@@ -179,6 +179,27 @@ impl FiniteSum for FeedForward<'_> {
             }
         }
         Ok(())
+    }
+
+    /// By the chain rule from the inputs on, which skips the units that `v` does not move.
+    fn term_directional(&self, x: &[f64], k: usize, v: &[f64]) -> Result<f64> {
+        let (Forward { tile, hidden, .. }, losses, weight) = self.losses(x, k)?;
+        let (first, second) = v.split_at(self.split());
+        let classes = second.chunks_exact(hidden.len()).zip(&losses.score);
+        let mut sum: f64 = classes.map(|(v, score)| score * inner(v, &hidden)).sum();
+        for (unit, v) in (1..).zip(first.chunks_exact(self.standardisation.width())) {
+            let change = dispatch!(|simd| tile.row(0).dot(simd, v));
+            if change != 0.0 {
+                let weights = x[self.split() + unit..].iter().step_by(hidden.len());
+                let back: f64 = weights.zip(&losses.score).map(|(w, score)| w * score).sum();
+                sum += back * self.activation.derivative(hidden[unit]) * change;
+            }
+        }
+        Ok(weight * sum)
+    }
+
+    fn structure(&self) -> Structure<'_> {
+        Structure::Network
     }
 
     fn penalty(&self) -> Penalty {

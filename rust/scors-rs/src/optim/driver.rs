@@ -99,7 +99,8 @@ impl Plan<'_> {
         };
         let random_scale =
             method.random_scale().filter(|_| status == Status::Completed).map(Into::into);
-        Ok(Solution { x: x.into(), n_iter: done, status, trace, warnings, random_scale })
+        let (x, checkpoint) = (x.into(), None);
+        Ok(Solution { x, n_iter: done, status, trace, warnings, random_scale, checkpoint })
     }
 
     fn record(

@@ -2,6 +2,7 @@
 
 use ndarray::{Array1, Array2};
 
+use super::Checkpoint;
 use crate::warning::Warning;
 
 /// Why a solver stopped.
@@ -41,7 +42,7 @@ pub struct Trace {
 pub struct Solution {
     /// The estimate: the last iterate or, with averaging, the average.
     pub x: Array1<f64>,
-    /// The iterations made.
+    /// The iterations made, those of the runs that it resumes included.
     pub n_iter: u64,
     /// Why the solver stopped.
     pub status: Status,
@@ -52,4 +53,6 @@ pub struct Solution {
     /// With random scaling, √(Vⱼⱼ/n) for each parameter. An interval is `x` plus or minus this
     /// times [`random_scaling_quantile`](crate::random_scaling_quantile).
     pub random_scale: Option<Array1<f64>>,
+    /// What a stochastic solver's `resume` takes. A run that diverged has none.
+    pub checkpoint: Option<Checkpoint>,
 }

@@ -13,6 +13,8 @@ use crate::parallel;
 
 /// Vectors of the parameters' length that a solver may hold at once.
 const WORKING_VECTORS: f64 = 24.0;
+/// The bytes that the checkpoints of many runs may take in all.
+const CHECKPOINT_BYTES: usize = 1 << 26;
 
 /// A method with its options.
 pub trait Solver {
@@ -30,7 +32,8 @@ pub trait Solver {
     }
 }
 
-/// Runs `solver(seed)` for each seed, on threads. Each run is exactly the one made on its own.
+/// Runs `solver(seed)` for each seed, on threads. Each run is exactly the one made on its own,
+/// except that checkpoints are left out if together they would take over 64 MB.
 pub fn solve_many<S: Solver>(
     solver: impl Fn(u64) -> S + Sync,
     seeds: &[u64],
@@ -47,7 +50,8 @@ pub fn solve_many<S: Solver>(
         seeds.len(),
         &Control::new(threads).observer(&relay),
         |run, control| solver(seeds[run]).solve_with(problem, x0, control),
-        |solution| {
+        |mut solution| {
+            solution.checkpoint.take_if(|kept| kept.size() > CHECKPOINT_BYTES / seeds.len());
             finished.fetch_add(1, Ordering::Relaxed);
             solutions.push(solution);
         },

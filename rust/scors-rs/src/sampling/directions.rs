@@ -33,6 +33,8 @@ pub enum Direction {
     Gaussian,
     /// Uniform on the sphere ‖V‖² = d.
     Spherical,
+    /// As `Adaptive`, but with the probabilities of the start kept for the whole run.
+    Frozen,
 }
 
 impl Direction {
@@ -62,7 +64,7 @@ impl Direction {
             Self::Gaussian => dim as f64 + 2.0,
             Self::Weighted(p) => p.fold(0.0, |most, p| p.recip().max(most)),
             // The floor is rarely met, and only briefly.
-            Self::Adaptive => 2.0 * dim as f64,
+            Self::Adaptive | Self::Frozen => 2.0 * dim as f64,
         }
     }
 }
@@ -97,6 +99,22 @@ impl Coordinates {
     }
 }
 
+/// The probability of the largest of `d` coordinates, which has this share of ‖g‖₁.
+#[inline(always)]
+fn top_probability(share: f64, d: f64) -> f64 {
+    share.min(1.0 - (d - 1.0) * ADAPTIVE_FLOOR / d)
+}
+
+/// The probabilities of [`Direction::Adaptive`] for this sum of gradients.
+pub(crate) fn adaptive_probabilities(sum: &[f64]) -> Vec<f64> {
+    let (d, (top, total)) = (sum.len() as f64, largest_and_total(pulp::Scalar::new(), sum, 0));
+    if !total.is_normal() {
+        return vec![d.recip(); sum.len()];
+    }
+    let p = top_probability(sum[top].abs() / total, d);
+    (0..sum.len()).map(|j| if j == top { p } else { (1.0 - p) / (d - 1.0) }).collect()
+}
+
 /// The coordinate that `uniform` picks under [`Direction::Adaptive`], and one over its probability.
 #[inline(always)]
 pub(crate) fn adaptive_coordinate<S: Simd>(
@@ -111,7 +129,7 @@ pub(crate) fn adaptive_coordinate<S: Simd>(
     if sum.len() == 1 || !total.is_normal() {
         return (((uniform * d) as usize).min(sum.len() - 1), d);
     }
-    let p = (sum[top].abs() / total).min(1.0 - (d - 1.0) * ADAPTIVE_FLOOR / d);
+    let p = top_probability(sum[top].abs() / total, d);
     if uniform < p {
         return (top, p.recip());
     }
@@ -143,9 +161,9 @@ impl DirectionSampler {
             Direction::Uniform => Some(Coordinates::Uniform(dim)),
             Direction::Weighted(p) => Some(Coordinates::weighted(p.to_vec())?),
             Direction::Gaussian | Direction::Spherical => None,
-            Direction::Adaptive => {
+            Direction::Adaptive | Direction::Frozen => {
                 return Err(Error::unsupported(
-                    "the adaptive direction",
+                    "an adaptive direction",
                     "draws made in advance, since it follows the iterates",
                     "use draw_uniforms, which gives the numbers that it consumes",
                 ));

@@ -4,14 +4,17 @@
 mod directions;
 mod rows;
 
-pub(crate) use directions::{Coordinates, DirectionSampler, adaptive_coordinate, fill_normal};
+pub(crate) use directions::{
+    Coordinates, DirectionSampler, adaptive_coordinate, adaptive_probabilities, fill_normal,
+};
 pub use directions::{Direction, draw_directions};
 use ndarray::Array1;
 use rand::{RngExt, SeedableRng};
 pub(crate) use rand_xoshiro::Xoshiro256PlusPlus as Generator;
-pub(crate) use rows::RowSampler;
 pub use rows::{RowOrder, draw_rows};
+pub(crate) use rows::{RowSampler, SavedRows};
 
+use crate::encoding::require;
 use crate::error::Result;
 use crate::memory::ensure_room;
 
@@ -26,6 +29,13 @@ pub(crate) enum Purpose {
 
 pub(crate) fn generator(seed: u64, purpose: Purpose) -> Generator {
     Generator::seed_from_u64(mix(seed, purpose as u64))
+}
+
+/// Checks a saved generator. One that is all zeros stays so, and a draw from it might never end.
+pub(crate) fn restored(rng: Generator) -> Result<Generator> {
+    let mut next = rng.clone();
+    next.random::<u64>();
+    require(next != rng, "a generator of zeros").map(|()| rng)
 }
 
 /// Hashes two numbers into one, with SplitMix64's finaliser.

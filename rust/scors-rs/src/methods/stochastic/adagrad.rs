@@ -1,12 +1,14 @@
 //! Adagrad, as an instance of the conditioned step.
 
-use super::conditioned::{Blocks, Conditioned, Conditioner};
+use super::conditioned::{Blocks, Conditioned, Gain};
 use super::default_step::adagrad_scale;
-use super::{Common, LEAST_ROWS, PowerStep};
+use super::resuming::{Options, Snapshot};
+use super::{Budget, Common, LEAST_ROWS, PowerStep};
 use crate::control::{Control, setters};
+use crate::encoding::Floats;
 use crate::error::Result;
 use crate::model::FiniteSum;
-use crate::optim::{Solution, refuse_lasso, solver};
+use crate::optim::{Solution, refuse_lasso};
 
 /// x ← x − γₜ gₜ / √(mean of g₁², …, gₜ²), coordinate by coordinate.
 ///
@@ -26,31 +28,45 @@ impl Adagrad {
     super::common_setters!();
     super::budget_setters!();
 
-    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
-        let Self { common, .. } = self;
+    fn options(&self) -> Options {
+        vec![("batch_size", self.batch_size.unwrap_or(1).to_string())]
+    }
+
+    fn run(
+        &self,
+        problem: &dyn FiniteSum,
+        mut saved: Snapshot,
+        control: &Control,
+    ) -> Result<Solution> {
+        let (Self { common, .. }, dim) = (self, problem.dim());
         refuse_lasso("adagrad", problem)?;
         let size = self.batch_size.unwrap_or(1);
-        let n_iter = common.iterations(problem, size, LEAST_ROWS)?;
-        let default = || PowerStep::new(adagrad_scale(problem, &x, control)?, 0.5, 0.0);
-        let blocks = Blocks::constant(size, common.step.map_or_else(default, Ok)?);
-        let rows = common.rows(problem)?;
-        let squares = Squares(vec![0.0; x.len()]);
-        let method = Conditioned::new(problem, x, blocks, rows, squares, common)?;
-        common.run(problem, method, n_iter, control)
+        let budget = Budget::new(common.iterations(problem, size, LEAST_ROWS)?, &saved, size);
+        let default = |x: &[f64]| PowerStep::new(adagrad_scale(problem, x, control)?, 0.5, 0.0);
+        let blocks =
+            Blocks::constant(size, common.step.map_or_else(|| saved.step_or(default), Ok)?);
+        let squares = saved.squares.take().unwrap_or_else(|| Floats(vec![0.0; dim]));
+        let squares = Squares(squares.of_len(dim, "the squares")?);
+        let method = Conditioned::drawing(problem, blocks, squares, common, &mut saved)?;
+        common.run(problem, method, (budget, saved), control)
     }
 }
 
-solver!(Adagrad, name: "adagrad", seed: common.seed);
+super::resumable_solver!(Adagrad, name: "adagrad");
 
 /// Σ g² for each coordinate.
 struct Squares(Vec<f64>);
 
-impl Conditioner for Squares {
+impl Gain for Squares {
     #[inline(always)]
     fn apply(&mut self, t: u64, gradient: &[f64], out: &mut [f64]) {
         for ((out, sum), &g) in out.iter_mut().zip(&mut self.0).zip(gradient) {
             *sum += g * g;
             *out = if *sum == 0.0 { 0.0 } else { g / (*sum / t as f64).sqrt() };
         }
+    }
+
+    fn save(&mut self, saved: &mut Snapshot) {
+        saved.squares = Some(Floats(self.0.clone()));
     }
 }

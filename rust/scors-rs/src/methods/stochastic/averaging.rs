@@ -1,6 +1,10 @@
 //! Averages of the iterates, and the random scaling that gives them intervals.
 
+use serde::{Deserialize, Serialize};
+
 use super::Common;
+use super::resuming::Snapshot;
+use crate::encoding::{Floats, packed, require};
 use crate::error::{Error, Result, ensure, non_negative};
 use crate::kernels::elementary::{exp, ln};
 use crate::kernels::vector::axpy;
@@ -49,14 +53,24 @@ pub(super) struct Averager {
 }
 
 /// Σ s²(x̄ₛ − m)² and its weighted mean m, by Welford's method, which does not cancel.
+#[derive(Clone, Serialize, Deserialize)]
 struct Scaling {
     weight: f64,
+    #[serde(with = "packed")]
     mean: Vec<f64>,
+    #[serde(with = "packed")]
     squares: Vec<f64>,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct SavedAverage {
+    total: f64,
+    sum: Floats,
+    scaling: Option<Scaling>,
+}
+
 impl Averager {
-    pub(super) fn new(options: &Common, dim: usize) -> Result<Self> {
+    pub(super) fn new(options: &Common, saved: &mut Snapshot) -> Result<Self> {
         let Common { average, burn_in, random_scaling, .. } = *options;
         if let Average::Logarithmic { power } = average {
             check_log_power("average_power", power)?;
@@ -65,10 +79,22 @@ impl Averager {
             let other = "anything but the uniform average";
             return Err(Error::unsupported("random_scaling", other, "ask for that average"));
         }
-        let zeros = || vec![0.0; if average == Average::None { 0 } else { dim }];
-        let scaling =
-            random_scaling.then(|| Scaling { weight: 0.0, mean: zeros(), squares: zeros() });
-        Ok(Self { average, burn_in, total: 0.0, sum: zeros(), scaling })
+        let len = if average == Average::None { 0 } else { saved.x.len() };
+        let zeros = || vec![0.0; len];
+        let SavedAverage { total, sum, scaling } = saved.average.take().unwrap_or_else(|| {
+            let scaling = || Scaling { weight: 0.0, mean: zeros(), squares: zeros() };
+            SavedAverage { total: 0.0, sum: Floats(zeros()), scaling: random_scaling.then(scaling) }
+        });
+        let lengths = scaling.as_ref().map(|scaling| [scaling.mean.len(), scaling.squares.len()]);
+        let is_valid = lengths == random_scaling.then_some([len; 2])
+            && (total == 0.0 || (total > 0.0 && len > 0));
+        require(is_valid, "a wrong average")?;
+        Ok(Self { average, burn_in, total, sum: sum.of_len(len, "the average")?, scaling })
+    }
+
+    pub(super) fn save(&self, saved: &mut Snapshot) {
+        let (sum, scaling) = (Floats(self.sum.clone()), self.scaling.clone());
+        saved.average = Some(SavedAverage { total: self.total, sum, scaling });
     }
 
     #[inline(always)]

@@ -1,8 +1,8 @@
-//! Default steps, from the problem's curvature and the direction's variance.
+//! Default steps that are one number: Adagrad's, and those of objectives that cannot be whitened.
 
 use rand::RngExt;
 
-use super::{Average, Common, PowerStep};
+use super::{Common, PowerStep};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::vector::inner;
@@ -16,11 +16,9 @@ const PROBES: usize = 16;
 const PROBE_LENGTH: f64 = 1e-4;
 /// Rounds of power iteration on one term's Hessian, whose rank is low.
 const POWER_ROUNDS: usize = 4;
-/// The least eigenvalue is found up to this dimension and this N·d², which is about a second.
-const EIGEN_DIM: f64 = 256.0;
-const EIGEN_WORK: f64 = 2e9;
-/// An eigenvalue below this share of the largest is a zero, disturbed by rounding.
-const NULL_EIGENVALUE: f64 = 1e-10;
+/// The first step is held for this many times as long as a direction of mean curvature takes to
+/// settle, since the flatter directions take longer.
+const HOLDING: f64 = 16.0;
 
 /// An objective's curvature near the start.
 pub(super) struct Curvatures {
@@ -28,42 +26,23 @@ pub(super) struct Curvatures {
     term: f64,
     /// The Hessian's mean eigenvalue.
     mean: f64,
-    /// Its least eigenvalue above zero, where that is cheap to find.
-    least: Option<f64>,
 }
 
-impl Common {
-    /// The step that was asked for, or the default for `n_iter` steps of `batch_size` rows along a
-    /// direction that multiplies the gradient's mean square by `variance`.
-    ///
-    /// The default holds the largest stable step γ₀ for n₀ steps and then falls as 1/n, or as
-    /// n^(−2/3) under an average. n₀ = 4/(μγ₀) keeps cμ well above ½ even if the curvature falls
-    /// on the way. When μ is tiny or unknown that would outlast the run, so n₀ is at most a
-    /// multiple of √n_iter, which gives the usual rate for a problem without strong convexity.
-    pub(super) fn step_or_default(
-        &self,
-        problem: &dyn FiniteSum,
-        x: &[f64],
-        (n_iter, batch_size): (u64, usize),
-        variance: f64,
-        control: &Control,
-    ) -> Result<PowerStep> {
-        if let Some(step) = self.step {
-            return Ok(step);
-        }
-        let Curvatures { term, mean, least } = Curvatures::of(problem, x, control)?;
-        let first = 1.0 / (variance * term);
-        let horizon = (batch_size as f64 * n_iter as f64 / (first * mean)).sqrt();
-        let (power, holding) = match self.average {
-            Average::None => (1.0, 4.0),
-            // Intervals cover too rarely if small steps mix slowly, or if large ones bias the mean.
-            _ if self.random_scaling => (2.0 / 3.0, 3.0),
-            _ => (2.0 / 3.0, 1.0),
-        };
-        let offset =
-            least.map_or(horizon, |least| (holding / (first * least)).min(holding * horizon));
-        Ok(PowerStep::starting_at(first, power, offset.max(1.0)))
-    }
+/// The step for `batch_size` rows along a direction that multiplies the gradient's mean square by
+/// `variance`. It holds the largest stable size for a while, and then falls as n^(−1/2), the usual
+/// rate without strong convexity, or as n^(−2/3) for random scaling, whose theorem needs more.
+pub(super) fn scalar_step(
+    problem: &dyn FiniteSum,
+    x: &[f64],
+    batch_size: usize,
+    variance: f64,
+    common: &Common,
+    control: &Control,
+) -> Result<PowerStep> {
+    let Curvatures { term, mean } = Curvatures::of(problem, x, control)?;
+    let first = 1.0 / (variance * term);
+    let power = if common.random_scaling { 2.0 / 3.0 } else { 0.5 };
+    Ok(PowerStep::starting_at(first, power, HOLDING * batch_size as f64 / (first * mean)))
 }
 
 /// Adagrad's default C in C/√t: about the distance that a coordinate has to move.
@@ -80,24 +59,24 @@ pub(super) fn adagrad_scale(problem: &dyn FiniteSum, x: &[f64], control: &Contro
 
 impl Curvatures {
     fn of(problem: &dyn FiniteSum, x: &[f64], control: &Control) -> Result<Self> {
-        let Self { term, mean, least } = match problem.structure() {
+        let Self { term, mean } = match problem.structure() {
             Structure::Linear(glm) => Self::linear(glm, x, control)?,
             Structure::Median(median) => {
                 let inverse = median.mean_value(&median.centroid(control)?, control)?.recip();
-                Self { term: inverse, mean: inverse, least: None }
+                Self { term: inverse, mean: inverse }
             }
-            Structure::General => Self::probed(problem, x)?,
+            Structure::General | Structure::Network => Self::probed(problem, x)?,
         };
         let l2 = problem.penalty().l2;
         let usable = |value: f64| if value.is_normal() { value } else { 1.0 };
-        Ok(Self { term: usable(term + l2), mean: usable(mean + l2), least })
+        Ok(Self { term: usable(term + l2), mean: usable(mean + l2) })
     }
 
     fn linear(glm: &Glm, x: &[f64], control: &Control) -> Result<Self> {
         let (model, n) = (&glm.model, glm.data.len());
         let mut rows = Evaluated::new(model, &glm.data);
         let theta = rows.tile.vectors(x);
-        let (mut sum, mut squares, mut most) = (0.0, 0.0, 0.0f64);
+        let (mut sum, mut squares) = (0.0, 0.0);
         for run in rows.tile.runs(0..n) {
             rows.load(model, &glm.data, std::slice::from_ref(&run), &theta)?;
             for (i, k) in run.enumerate().filter(|&(_, k)| glm.data.weight(k) > 0.0) {
@@ -108,27 +87,13 @@ impl Curvatures {
                 let smoothness = glm.term_weight(k) * curvature * inner(values, values);
                 sum += smoothness;
                 squares += smoothness * smoothness;
-                most = most.max(smoothness);
             }
             control.poll()?;
         }
         if !squares.is_finite() {
             return Err(Error::overflow());
         }
-        // A bounded score limits the step on a long row; any other loss must be stable on each.
-        let bounded = model.family.is_classifier() || model.family.facts().kink.is_some();
-        let dim = x.len() as f64;
-        let mut least = None;
-        if dim <= EIGEN_DIM && n as f64 * dim * dim <= EIGEN_WORK {
-            let (values, _) = glm.mean_hessian(x, control)?.eigen()?;
-            least =
-                values.iter().copied().find(|&value| value > NULL_EIGENVALUE * values[x.len() - 1]);
-        }
-        Ok(Self {
-            term: if bounded { squares / sum } else { most },
-            mean: sum / (n as f64 * dim),
-            least,
-        })
+        Ok(Self { term: squares / sum, mean: sum / (n as f64 * x.len() as f64) })
     }
 
     fn probed(problem: &dyn FiniteSum, x: &[f64]) -> Result<Self> {
@@ -139,7 +104,7 @@ impl Curvatures {
         largest.sort_by(f64::total_cmp);
         traces.sort_by(f64::total_cmp);
         let (term, trace) = (2.0 * largest[3 * PROBES / 4], traces[3 * PROBES / 4]);
-        Ok(Self { term, mean: trace.max(term / 2.0) / x.len() as f64, least: None })
+        Ok(Self { term, mean: trace.max(term / 2.0) / x.len() as f64 })
     }
 }
 

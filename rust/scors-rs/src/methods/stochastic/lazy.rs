@@ -5,6 +5,7 @@
 //! of steps is a difference of running sums. So a coordinate is brought up to date when needed.
 
 use super::averaging::Averager;
+use super::resuming::{Resumable, Snapshot};
 use super::terms::Terms;
 use super::{Common, PowerStep};
 use crate::control::Control;
@@ -13,7 +14,6 @@ use crate::kernels::vector::soft_threshold;
 use crate::kernels::{Simd, dispatch};
 use crate::model::{FiniteSum, Penalty};
 use crate::optim::{Method, OVERHEAD_CELLS, Status, stride_for};
-use crate::sampling::RowSampler;
 
 /// The history restarts when P falls below this, since differences of its sums would lose digits.
 const LEAST_SHRINK: f64 = 1e-3;
@@ -90,24 +90,23 @@ pub(super) struct Lazy<'a> {
 impl<'a> Lazy<'a> {
     pub(super) fn new(
         problem: &'a dyn FiniteSum,
-        x: Vec<f64>,
         step: PowerStep,
         batch_size: usize,
-        rows: RowSampler,
         common: &Common,
+        saved: &mut Snapshot,
     ) -> Result<Self> {
-        let dim = x.len();
+        let (x, dim) = (saved.x.clone(), saved.x.len());
         let penalised = (0..dim).map(|j| problem.is_penalised(j)).collect();
         Ok(Self {
-            terms: Terms::new(problem, rows),
+            terms: Terms::drawn(problem, common, saved)?,
             step,
             batch_size,
             penalty: problem.penalty(),
             iterate: Iterate { x, as_of: vec![0; dim], penalised, history: vec![FIRST_MARK] },
             gradient: vec![0.0; dim],
             touched: Vec::new(),
-            n: 0,
-            averager: Averager::new(common, dim)?,
+            n: saved.n_iter,
+            averager: Averager::new(common, saved)?,
         })
     }
 
@@ -193,5 +192,14 @@ impl Method for Lazy<'_> {
         let (x, missed): (Vec<f64>, Vec<f64>) =
             (0..self.gradient.len()).map(|j| self.iterate.current(j)).unzip();
         self.averager.estimate(&x, |j| missed[j])
+    }
+}
+
+impl Resumable for Lazy<'_> {
+    fn save(&mut self, saved: &mut Snapshot) {
+        self.iterate.restart(&mut self.averager);
+        (saved.n_iter, saved.x) = (self.n, self.iterate.x.clone());
+        self.averager.save(saved);
+        self.terms.save(saved);
     }
 }

@@ -4,6 +4,7 @@
 //! update is applied one step late, so the next dot product runs beside the loss. The linear
 //! predictor is corrected for the late update, so the iterates are the same up to rounding.
 
+use super::resuming::{Resumable, Snapshot};
 use super::terms::Terms;
 use super::{Average, Common, PowerStep};
 use crate::control::Control;
@@ -13,7 +14,7 @@ use crate::kernels::{Simd, dispatch};
 use crate::linalg::moved;
 use crate::model::{FiniteSum, Structure};
 use crate::optim::{Method, Status, stride_for};
-use crate::sampling::{Coordinates, Generator, RowSampler};
+use crate::sampling::{Coordinates, Generator};
 
 pub(super) struct Overlapped<'a> {
     terms: Terms<'a>,
@@ -40,14 +41,13 @@ impl<'a> Overlapped<'a> {
     }
 
     pub(super) fn new(
-        problem: &'a dyn FiniteSum,
-        x: Vec<f64>,
+        terms: Terms<'a>,
         coordinates: Option<(Coordinates, Generator)>,
         step: PowerStep,
-        rows: RowSampler,
+        saved: &Snapshot,
     ) -> Self {
-        let (terms, late_row) = (Terms::new(problem, rows), vec![0.0; x.len()]);
-        Self { terms, coordinates, step, x, late: 0.0, late_row, late_coordinate: 0, n: 0 }
+        let (x, late_row, n) = (saved.x.clone(), vec![0.0; saved.x.len()], saved.n_iter);
+        Self { terms, coordinates, step, x, late: 0.0, late_row, late_coordinate: 0, n }
     }
 
     #[inline(always)]
@@ -99,5 +99,13 @@ impl Method for Overlapped<'_> {
             x[self.late_coordinate] += self.late;
         }
         x
+    }
+}
+
+impl Resumable for Overlapped<'_> {
+    fn save(&mut self, saved: &mut Snapshot) {
+        (saved.n_iter, saved.x) = (self.n, self.estimate());
+        saved.directions = self.coordinates.as_ref().map(|(_, rng)| rng.clone());
+        self.terms.save(saved);
     }
 }

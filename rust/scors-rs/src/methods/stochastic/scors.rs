@@ -2,20 +2,23 @@
 
 use rand::RngExt;
 
+use super::adaptive::Memory;
 use super::averaging::Averager;
+use super::default_step::scalar_step;
 use super::overlapped::Overlapped;
-use super::terms::{Terms, add_gradient, entry};
-use super::{Common, LEAST_ROWS, PowerStep};
+use super::resuming::{Options, Resumable, Snapshot, digest};
+use super::terms::{Terms, add_gradient};
+use super::whitened::{Whitened, can_whiten};
+use super::{Budget, Common, LEAST_ROWS, PowerStep};
 use crate::control::{Control, setters};
-use crate::design::Row;
+use crate::encoding::Floats;
 use crate::error::Result;
 use crate::kernels::vector::axpy;
 use crate::kernels::{Simd, dispatch};
-use crate::memory::ensure_room;
 use crate::model::{FiniteSum, Regulariser};
-use crate::optim::{Method, Solution, Status, named, refuse_lasso, solver, stride_for};
+use crate::optim::{Method, Solution, Status, named, refuse_lasso, stride_for};
 use crate::sampling::{
-    Direction, DirectionSampler, Generator, Purpose, RowSampler, adaptive_coordinate, generator,
+    Direction, DirectionSampler, adaptive_coordinate, adaptive_probabilities, restored,
 };
 
 /// A step learns about one coordinate, so a default run has this many for each, up to a limit.
@@ -27,6 +30,9 @@ const MOST_STEPS: u64 = 10_000_000;
 /// It needs one directional derivative a step, so it pays where that is much cheaper than a
 /// gradient, or is all there is. On a linear model [`Sgd`](crate::Sgd) is the faster way to an
 /// answer. From arXiv:2503.19942.
+///
+/// With a `step` it is this recursion as it stands. Without, it runs in coordinates in which the
+/// Hessian is near the identity, so that the parameters may have any scales and correlations.
 #[derive(Clone, Debug, Default)]
 pub struct Scors {
     common: Common,
@@ -42,31 +48,54 @@ impl Scors {
     super::budget_setters!();
     super::random_scaling_setter!();
 
-    fn run(&self, problem: &dyn FiniteSum, x: Vec<f64>, control: &Control) -> Result<Solution> {
-        let Self { common, direction } = self;
-        refuse_lasso("scors", problem)?;
-        direction.check(x.len())?;
-        let least = (STEPS_PER_PARAMETER * x.len() as u64).clamp(LEAST_ROWS, MOST_STEPS);
-        let n_iter = common.iterations(problem, 1, least)?;
-        let variance = direction.variance_factor(x.len());
-        let step = common.step_or_default(problem, &x, (n_iter, 1), variance, control)?;
-        let rows = common.rows(problem)?;
-        let memory = || Memory::new(problem, &x, common.seed, control);
-        let law = match direction {
-            Direction::Adaptive => Law::Adaptive(named("the adaptive direction", memory)?),
-            _ => Law::Fixed(DirectionSampler::new(direction, x.len(), common.seed)?),
+    fn options(&self) -> Options {
+        let direction = match &self.direction {
+            Direction::Uniform => "uniform".into(),
+            Direction::Weighted(probabilities) => digest(probabilities),
+            Direction::Adaptive => "adaptive".into(),
+            Direction::Frozen => "frozen".into(),
+            Direction::Gaussian => "gaussian".into(),
+            Direction::Spherical => "spherical".into(),
         };
+        vec![("direction", direction)]
+    }
+
+    fn run(
+        &self,
+        problem: &dyn FiniteSum,
+        mut saved: Snapshot,
+        control: &Control,
+    ) -> Result<Solution> {
+        let (Self { common, direction }, dim) = (self, problem.dim());
+        refuse_lasso("scors", problem)?;
+        direction.check(dim)?;
+        let least = (STEPS_PER_PARAMETER * dim as u64).clamp(LEAST_ROWS, MOST_STEPS);
+        let budget = Budget::new(common.iterations(problem, 1, least)?, &saved, 1);
+        let budget = Budget { share: (dim as f64).recip(), ..budget };
+        let variance = direction.variance_factor(dim);
+        let step = match common.step {
+            Some(step) => step,
+            None if can_whiten(problem) => {
+                let method =
+                    Whitened::new(problem, Some(direction), 1, common, &mut saved, control)?;
+                return common.run(problem, method, (budget, saved), control);
+            }
+            None => saved.step_or(|x| scalar_step(problem, x, 1, variance, common, control))?,
+        };
+        let law = Law::new(problem, direction, common.seed, <[f64]>::to_vec, &mut saved, control)?;
         if Overlapped::suits(problem, common)
             && let Law::Fixed(DirectionSampler { coordinates: Some(coordinates), rng, .. }) = law
         {
-            let method = Overlapped::new(problem, x, Some((coordinates, rng)), step, rows);
-            return common.run(problem, method, n_iter, control);
+            let terms = Terms::drawn(problem, common, &mut saved)?;
+            let method = Overlapped::new(terms, Some((coordinates, rng)), step, &saved);
+            return common.run(problem, method, (budget, saved), control);
         }
-        common.run(problem, SingleRow::new(problem, x, law, step, rows, common)?, n_iter, control)
+        let method = SingleRow::new(problem, law, step, common, &mut saved)?;
+        common.run(problem, method, (budget, saved), control)
     }
 }
 
-solver!(Scors, name: "scors", seed: common.seed);
+super::resumable_solver!(Scors, name: "scors");
 
 pub(super) enum Law {
     /// V Vᵀ = I: plain SGD.
@@ -75,65 +104,47 @@ pub(super) enum Law {
     Adaptive(Memory),
 }
 
-/// Each term's last gradient and their sum. For a linear model only the scores are stored.
-pub(super) struct Memory {
-    last: Vec<f64>,
-    per_term: usize,
-    sum: Vec<f64>,
-    /// Where the sum was last largest, which seldom changes.
-    top: usize,
-    rng: Generator,
-}
-
-impl Memory {
-    fn new(problem: &dyn FiniteSum, x: &[f64], seed: u64, control: &Control) -> Result<Self> {
-        let (mut terms, n) = (Terms::in_order(problem)?, problem.n_samples());
-        let per_term = if terms.is_linear() { x.len() / terms.width } else { x.len() };
-        let count = n as f64 * per_term as f64;
-        ensure_room("the rows' last gradients", count, "use another direction")?;
-        let (last, sum) = (vec![0.0; n * per_term], vec![0.0; x.len()]);
-        let mut memory =
-            Self { last, per_term, sum, top: 0, rng: generator(seed, Purpose::Uniforms) };
-        let mut done = 0;
-        while done < n {
-            let loaded = terms.load((n - done) as u64)?;
-            dispatch!(|simd| (0..loaded).try_for_each(
-                #[inline(always)]
-                |i| memory.replace(simd, &mut terms, i, x, 0).map(drop)
-            ))?;
-            done += loaded;
-            control.poll()?;
+impl Law {
+    /// `whiten` takes a gradient to the coordinates in which directions are drawn.
+    pub(super) fn new(
+        problem: &dyn FiniteSum,
+        direction: &Direction,
+        seed: u64,
+        whiten: impl Fn(&[f64]) -> Vec<f64>,
+        saved: &mut Snapshot,
+        control: &Control,
+    ) -> Result<Self> {
+        let fixed = match direction {
+            Direction::Adaptive => {
+                let memory = || Memory::new(problem, seed, saved, control);
+                return named("the adaptive direction", memory).map(Self::Adaptive);
+            }
+            Direction::Frozen => {
+                let gradient = || problem.mean_gradient(&saved.x, control);
+                let probabilities = match &saved.probabilities {
+                    Some(frozen) => frozen.0.clone(),
+                    None => {
+                        adaptive_probabilities(&whiten(&named("the frozen direction", gradient)?.0))
+                    }
+                };
+                saved.probabilities = Some(Floats(probabilities.clone()));
+                &Direction::Weighted(probabilities.into())
+            }
+            _ => direction,
+        };
+        let mut sampler = DirectionSampler::new(fixed, problem.dim(), seed)?;
+        if let Some(rng) = saved.directions.take() {
+            sampler.rng = restored(rng)?;
         }
-        Ok(memory)
+        Ok(Self::Fixed(sampler))
     }
 
-    /// Stores the gradient of loaded term `i` at `x`, and returns its coordinate `j`.
-    #[inline(always)]
-    fn replace<S: Simd>(
-        &mut self,
-        simd: S,
-        terms: &mut Terms,
-        i: usize,
-        x: &[f64],
-        j: usize,
-    ) -> Result<f64> {
-        let last = &mut self.last[terms.index(i) * self.per_term..][..self.per_term];
-        let (linear, width) = (terms.is_linear(), terms.width);
-        let (scores, row) = terms.gradient(simd, i, x)?;
-        if linear {
-            for (c, (last, &score)) in last.iter_mut().zip(scores).enumerate() {
-                row.add_to(
-                    simd,
-                    score - std::mem::replace(last, score),
-                    &mut self.sum[c * width..],
-                );
-            }
-        } else if let Row::Dense(gradient) = row {
-            for ((sum, last), &g) in self.sum.iter_mut().zip(last).zip(gradient) {
-                *sum += g - std::mem::replace(last, g);
-            }
+    pub(super) fn save(&self, saved: &mut Snapshot) {
+        match self {
+            Self::Identity => {}
+            Self::Fixed(sampler) => saved.directions = Some(sampler.rng.clone()),
+            Self::Adaptive(memory) => memory.save(saved),
         }
-        Ok(entry((scores, row), width, j))
     }
 }
 
@@ -155,25 +166,24 @@ pub(super) struct SingleRow<'a> {
 impl<'a> SingleRow<'a> {
     pub(super) fn new(
         problem: &'a dyn FiniteSum,
-        x: Vec<f64>,
         law: Law,
         step: PowerStep,
-        rows: RowSampler,
         common: &Common,
+        saved: &mut Snapshot,
     ) -> Result<Self> {
-        let averager = Averager::new(common, x.len())?;
+        let (averager, x) = (Averager::new(common, saved)?, saved.x.clone());
         let dense =
             matches!(law, Law::Identity | Law::Fixed(DirectionSampler { coordinates: None, .. }));
         let lazy = !dense && averager.is_on() && averager.can_be_lazy();
         Ok(Self {
-            terms: Terms::new(problem, rows),
+            terms: Terms::drawn(problem, common, saved)?,
             law,
             step,
             l2: if problem.penalty().l2 > 0.0 { Regulariser::of(problem).l2 } else { Vec::new() },
             v: vec![0.0; x.len()],
-            n: 0,
+            n: saved.n_iter,
+            since: vec![averager.total(); if lazy { x.len() } else { 0 }],
             averager,
-            since: vec![0.0; if lazy { x.len() } else { 0 }],
             x,
         })
     }
@@ -264,5 +274,18 @@ impl Method for SingleRow<'_> {
 
     fn random_scale(&self) -> Option<Vec<f64>> {
         self.averager.random_scale()
+    }
+}
+
+impl Resumable for SingleRow<'_> {
+    fn save(&mut self, saved: &mut Snapshot) {
+        let total = self.averager.total();
+        for ((sum, since), x) in self.averager.sum.iter_mut().zip(&mut self.since).zip(&self.x) {
+            *sum += (total - std::mem::replace(since, total)) * x;
+        }
+        (saved.n_iter, saved.x) = (self.n, self.x.clone());
+        self.averager.save(saved);
+        self.terms.save(saved);
+        self.law.save(saved);
     }
 }

@@ -1,5 +1,6 @@
 //! Step schedules.
 
+use crate::encoding::damaged;
 use crate::error::{Result, ensure, non_negative, positive};
 use crate::kernels::Simd;
 use crate::kernels::elementary::{exp, ln};
@@ -24,6 +25,14 @@ impl PowerStep {
     /// The schedule that starts near `first` and begins to fall after `offset` steps.
     pub(crate) fn starting_at(first: f64, power: f64, offset: f64) -> Self {
         Self { scale: first * offset.powf(power), power, offset }
+    }
+
+    pub(super) fn save(self) -> [f64; 3] {
+        [self.scale, self.power, self.offset]
+    }
+
+    pub(super) fn restore([scale, power, offset]: [f64; 3]) -> Result<Self> {
+        Self::new(scale, power, offset).map_err(damaged)
     }
 
     #[inline(always)]

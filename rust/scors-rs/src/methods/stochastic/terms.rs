@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use super::Common;
+use super::resuming::Snapshot;
 use crate::control::Control;
 use crate::design::{Row, Tile};
 use crate::error::Result;
@@ -15,14 +17,14 @@ use crate::sampling::{RowOrder, RowSampler};
 
 /// Terms loaded at once. Draws do not depend on x, so the next window is drawn in advance, and
 /// each step fetches one of its rows while it computes.
-const WINDOW: usize = 16;
+pub(super) const WINDOW: usize = 16;
 
 pub(super) struct Terms<'a> {
     problem: &'a dyn FiniteSum,
     linear: Option<(&'a Glm<'a>, Tile<'a>)>,
     /// All of `X`, if its rows can serve as they are stored, so that the tile is not needed.
     whole: Option<&'a [f64]>,
-    sampler: RowSampler,
+    pub sampler: RowSampler,
     /// Terms that are drawn but not yet loaded.
     queue: Vec<usize>,
     runs: Vec<Range<usize>>,
@@ -48,6 +50,34 @@ impl<'a> Terms<'a> {
         let (whole, (queue, runs)) =
             (plain.and_then(|glm| glm.data.x.row_major()), Default::default());
         Self { problem, linear, whole, sampler, queue, runs, scores, gradient, width }
+    }
+
+    /// The terms that a run draws, from where it has come to.
+    pub(super) fn drawn(
+        problem: &'a dyn FiniteSum,
+        common: &Common,
+        saved: &mut Snapshot,
+    ) -> Result<Self> {
+        let (sampler, queue) = match saved.rows.take() {
+            Some(rows) => RowSampler::restore(rows, problem.n_samples(), common.order)?,
+            None => (RowSampler::new(problem.n_samples(), common.order, common.seed)?, Vec::new()),
+        };
+        Ok(Self { queue, ..Self::new(problem, sampler) })
+    }
+
+    pub(super) fn save(&self, saved: &mut Snapshot) {
+        saved.rows = Some(self.sampler.save(&self.queue));
+    }
+
+    /// Forgets the terms that were drawn ahead, for when their probabilities change.
+    pub(super) fn discard_drawn(&mut self) {
+        self.queue.clear();
+    }
+
+    /// The terms that are drawn but not yet loaded, next first.
+    #[inline(always)]
+    pub(super) fn upcoming(&self) -> &[usize] {
+        &self.queue
     }
 
     pub(super) fn in_order(problem: &'a dyn FiniteSum) -> Result<Self> {
@@ -112,7 +142,7 @@ impl<'a> Terms<'a> {
 
     /// Replaces the products of row `i` with the parameters by the term's scores.
     #[inline(always)]
-    fn to_scores<S: Simd>(&self, simd: S, i: usize, products: &mut [f64]) {
+    pub(super) fn to_scores<S: Simd>(&self, simd: S, i: usize, products: &mut [f64]) {
         let (Some((glm, _)), k) = (&self.linear, self.index(i)) else { return };
         let (weight, outputs) = (glm.term_weight(k), products.len());
         if glm.data.offset.is_some() {
@@ -224,15 +254,13 @@ pub(super) fn add_gradient<S: Simd>(
     }
 }
 
-/// The mean of these terms at `x`. For a linear model it is the deviance, whose least is zero.
-pub(super) fn mean_loss(problem: &dyn FiniteSum, terms: &[usize], x: &[f64]) -> Result<f64> {
-    let sum = if let Structure::Linear(glm) = problem.structure() {
-        let runs: Vec<_> = terms.iter().map(|&k| k..k + 1).collect();
-        let (query, control) = (Query::at(x), Control::new(1));
-        let summary = summarise(&glm.model, &glm.data, Rows::Runs(&runs), &query, &control)?;
-        summary.totals.deviance * glm.data.len() as f64 / glm.total_weight
-    } else {
-        terms.iter().map(|&k| problem.term_value(x, k)).sum::<Result<f64>>()?
+/// The sum of these terms at `x`. For a linear model it is the deviance, whose least is zero.
+pub(super) fn total_loss(problem: &dyn FiniteSum, terms: &[usize], x: &[f64]) -> Result<f64> {
+    let Structure::Linear(glm) = problem.structure() else {
+        return terms.iter().map(|&k| problem.term_value(x, k)).sum();
     };
-    Ok(sum / terms.len() as f64)
+    let runs: Vec<_> = terms.iter().map(|&k| k..k + 1).collect();
+    let (query, control) = (Query::at(x), Control::new(1));
+    let summary = summarise(&glm.model, &glm.data, Rows::Runs(&runs), &query, &control)?;
+    Ok(summary.totals.deviance * glm.data.len() as f64 / glm.total_weight)
 }
