@@ -15,7 +15,9 @@ use super::pass::in_shares;
 use crate::control::Control;
 use crate::design::Dataset;
 use crate::error::Result;
+use crate::kernels::elementary::exp;
 use crate::kernels::vector::{add_scaled, inner, total};
+use crate::kernels::{LANES, dispatch};
 
 /// Offsets keep this many bits, after this much is added to their size where they have no units.
 /// One of ordinary size then moves by at most 1/512, whose cube is the expansion's error.
@@ -24,6 +26,8 @@ const ROUNDING: (u32, f64) = (10, 4.0);
 pub(crate) const OFFSET_SUMS: usize = 6;
 /// Whole responses below this are counted, so that each is evaluated only once.
 const SMALL_COUNTS: usize = 128;
+/// Adding this leaves a whole number in a float's low bits, faster than a conversion would.
+const WHOLE_IN_LOW_BITS: f64 = (1u64 << 52) as f64;
 /// Rows that are evaluated at a time, within the first-level cache.
 const RUN: usize = 512;
 /// The null model's intercept is found to this share of its deviance, in at most so many tries.
@@ -44,6 +48,8 @@ pub(crate) struct Responses {
     pub classes: Vec<f64>,
     /// The [`OFFSET_SUMS`] of each rounded offset.
     pub offsets: GroupSums,
+    /// What the null model's loss has beyond that of those sums.
+    pub excess: f64,
     /// Whether some rows had offsets that are not among those.
     pub lacks_offsets: bool,
 }
@@ -77,19 +83,48 @@ impl Responses {
             (sums[0], sums[3]) = (all.weight, all.weight * all.mean);
             return all;
         };
+        let (facts, rows) = (family.facts(), runs(y, weights).zip(offset.chunks(RUN)));
         let added = if family.saturates() { ROUNDING.1 } else { 0.0 };
-        for (i, (&y, &offset)) in y.iter().zip(offset).enumerate() {
-            let (w, centre) = (weight(i), rounded(offset, added));
-            if w > 0.0 {
-                let (sums, error) =
-                    (all.offsets.entry(centre.to_bits(), OFFSET_SUMS), offset - centre);
-                for (k, moment) in [w, w * error, w * error * error].into_iter().enumerate() {
-                    sums[k] += moment;
-                    sums[k + 3] += moment * y;
-                }
+        for ((y, weights), offset) in rows {
+            if !(facts.is_canonical
+                && facts.link == Link::Log
+                && all.add_exposures(y, weights, offset))
+            {
+                (0..y.len()).for_each(|i| all.add_offset(y[i], weights[i], offset[i], added));
             }
         }
         all
+    }
+
+    #[inline(always)]
+    fn add_offset(&mut self, y: f64, w: f64, offset: f64, added: f64) {
+        let centre = rounded(offset, added);
+        if w > 0.0 {
+            let (sums, error) =
+                (self.offsets.entry(centre.to_bits(), OFFSET_SUMS), offset - centre);
+            for (k, moment) in [w, w * error, w * error * error].into_iter().enumerate() {
+                sums[k] += moment;
+                sums[k + 3] += moment * y;
+            }
+        }
+    }
+
+    /// A run of Poisson counts has the loss of one row with their mean exposure, plus a constant,
+    /// which is far quicker to add. Returns whether it was, which needs that mean to be in range.
+    fn add_exposures(&mut self, y: &[f64], weights: &[f64], offset: &[f64]) -> bool {
+        let (mut exposures, mut events) = ([0.0; RUN], [0.0; RUN]);
+        let (exposures, events) = (&mut exposures[..y.len()], &mut events[..y.len()]);
+        dispatch!(|simd| {
+            exposures.iter_mut().zip(offset).for_each(|(to, &x)| *to = exp(simd, x));
+            events.iter_mut().zip(y.iter().zip(weights)).for_each(|(to, (y, w))| *to = y * w);
+        });
+        let (weight, count) = (total(weights), total(events));
+        let exposure = inner(weights, exposures) / weight;
+        if exposure.is_normal() {
+            self.add_offset(count / weight, weight, exposure.ln(), ROUNDING.1);
+            self.excess += count * exposure.ln() - inner(events, offset);
+        }
+        exposure.is_normal()
     }
 
     /// Of all the rows of `data`.
@@ -108,7 +143,20 @@ impl Responses {
                 inner(&classes, &half_deviances(family, self.mean, &[0.0, 1.0])) * self.weight;
             return;
         }
-        let mut counts = [0.0; SMALL_COUNTS];
+        if family.facts().is_quadratic {
+            let mut squares = [0.0; RUN];
+            for (y, weights) in runs(y, weights) {
+                let (mean, squares) = (self.mean, &mut squares[..y.len()]);
+                dispatch!(|_simd| squares
+                    .iter_mut()
+                    .zip(y)
+                    .for_each(|(to, y)| *to = (y - mean) * (y - mean)));
+                self.spread += 0.5 * inner(weights, squares);
+            }
+            return;
+        }
+        // Most counts are the same, and with one sum each would wait for the one before it.
+        let mut counts = [[0.0; LANES]; SMALL_COUNTS];
         let has_counts = !family.facts().has_dispersion && !family.has_trials();
         let (mut other_y, mut other_weights) = (Vec::new(), Vec::new());
         for (y, weights) in runs(y, weights) {
@@ -116,9 +164,10 @@ impl Responses {
                 self.add_each(family, y, weights);
                 continue;
             }
-            for (&y, &w) in y.iter().zip(weights) {
-                match counts.get_mut(y as u32 as usize).filter(|_| f64::from(y as u32) == y) {
-                    Some(count) => *count += w,
+            for (i, (&y, &w)) in y.iter().zip(weights).enumerate() {
+                let whole = (y + WHOLE_IN_LOW_BITS).to_bits() as usize % SMALL_COUNTS;
+                match Some(&mut counts[whole]).filter(|_| f64::from(whole as u8) == y) {
+                    Some(count) => count[i % LANES] += w,
                     None => {
                         other_y.push(y);
                         other_weights.push(w);
@@ -131,7 +180,9 @@ impl Responses {
                 &std::mem::take(&mut other_weights),
             );
         }
-        let seen = (0..).zip(counts).filter(|&(_, weight)| weight > 0.0);
+        let seen = (0..)
+            .zip(counts.map(|sums| sums.iter().sum::<f64>()))
+            .filter(|&(_, weight)| weight > 0.0);
         let (y, weights): (Vec<f64>, Vec<f64>) = seen.map(|(y, w)| (f64::from(y), w)).unzip();
         self.add_each(family, &y, &weights);
     }
@@ -157,7 +208,7 @@ impl Responses {
             self.mean += other.weight / self.weight * (other.mean - self.mean);
             let between = half_deviances(family.of_means(), self.mean, &means);
             self.spread += other.spread + inner(&weights, &between);
-            self.terms += other.terms;
+            (self.terms, self.excess) = (self.terms + other.terms, self.excess + other.excess);
             self.offsets.add(1.0, &other.offsets);
         }
     }
@@ -171,7 +222,7 @@ impl Responses {
     }
 
     fn has_offsets(&self) -> bool {
-        self.offsets.iter().any(|(key, sums)| key != 0 || sums[2] != 0.0)
+        self.excess != 0.0 || self.offsets.iter().any(|(key, sums)| key != 0 || sums[2] != 0.0)
     }
 
     /// The deviance of the model that has only the offset, and an intercept if asked for.
@@ -194,7 +245,7 @@ impl Responses {
             return Some(2.0 * self.spread.max(0.0));
         }
         let null = NullModel::new(family, self);
-        let excess = if intercept { null.least() } else { null.at(0.0)[0] };
+        let excess = self.excess + if intercept { null.least() } else { null.at(0.0)[0] };
         Some(2.0 * (self.spread + excess).max(0.0)).filter(|_| excess.is_finite())
     }
 }

@@ -78,18 +78,18 @@ impl snapshot::Groups {
 
 impl snapshot::Responses {
     pub(crate) fn of(responses: &Responses) -> Self {
-        let Responses { rows, weight, mean, spread, terms, lacks_offsets, .. } = *responses;
+        let Responses { rows, weight, mean, spread, terms, excess, lacks_offsets, .. } = *responses;
         let (classes, offsets) =
             (Floats(responses.classes.clone()), snapshot::Groups::of(&responses.offsets));
-        Self { rows, weight, mean, spread, terms, classes, offsets, lacks_offsets }
+        Self { rows, weight, mean, spread, terms, classes, offsets, excess, lacks_offsets }
     }
 
     pub(crate) fn restore(self, outputs: usize) -> Result<Responses> {
-        let Self { rows, weight, mean, spread, terms, lacks_offsets, .. } = self;
+        let Self { rows, weight, mean, spread, terms, excess, lacks_offsets, .. } = self;
         let is_empty = outputs == 1 || weight == 0.0 && self.classes.0.is_empty();
         let classes = self.classes.of_len(if is_empty { 0 } else { outputs }, "the classes")?;
         let offsets = self.offsets.restore(OFFSET_SUMS)?;
-        Ok(Responses { rows, weight, mean, spread, terms, classes, offsets, lacks_offsets })
+        Ok(Responses { rows, weight, mean, spread, terms, classes, offsets, excess, lacks_offsets })
     }
 }
 

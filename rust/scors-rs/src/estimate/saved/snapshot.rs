@@ -82,6 +82,8 @@ pub(crate) struct Responses {
     pub terms: f64,
     pub classes: Floats,
     pub offsets: Groups,
+    #[serde(default)]
+    pub excess: f64,
     pub lacks_offsets: bool,
 }
 
