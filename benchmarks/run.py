@@ -20,6 +20,7 @@ SUITES = [
     "sparse",
     "lasso",
     "factors",
+    "paths",
     "resources",
     "frontier",
 ]
@@ -33,6 +34,7 @@ def suites(
     import exact
     import factors
     import frontier
+    import paths
     import resources
     import steps
     import streams
@@ -78,6 +80,7 @@ def suites(
         "sparse": sparse,
         "lasso": both_lassos,
         "factors": lambda: factors.compare(rows),
+        "paths": lambda: paths.compare(rows),
         "resources": lambda: resources.compare(large()),
         "frontier": lambda: frontier.draw(ill_conditioned(rows // 5, 100), picture),
     }

@@ -1,6 +1,7 @@
 """Stochastic and streaming optimisation, with a Rust core.
 
 `GLMRegressor` and `GLMClassifier` fit raw columns exactly or in one pass, with standard errors.
+Their `path` follows a lasso or a ridge, and the two `CV` estimators choose its strength.
 Their streams are `Pooled`, which is right in any row order and merges, or `Forgetting`.
 The solvers (`scors`, `sgd`, `streaming_newton`, `minimize` and others) work on problems such as
 `GLM`. `scors_rs.reference` has each recursion in plain NumPy, and `scors_rs.plot` draws results.
@@ -20,6 +21,7 @@ from ._blocks import (
 )
 from ._limits import asymptotic_covariance, gradient_noise, optimal_probabilities
 from ._options import Forgetting, Huber, NegativeBinomial, Pooled, PowerStep, Tweedie
+from ._path import PenaltyPath
 from ._problems import GLM, FeedForward, FiniteSum, GeometricMedian
 from ._result import Result, Trace
 from ._run import ConvergenceWarning, DataWarning
@@ -27,7 +29,7 @@ from ._solvers.deterministic import coordinate_descent, gradient_descent, minimi
 from ._solvers.stochastic import adagrad, many_runs, scors, sgd, streaming_newton
 
 if TYPE_CHECKING:
-    from ._estimators import GLMClassifier, GLMRegressor
+    from ._estimators import GLMClassifier, GLMClassifierCV, GLMRegressor, GLMRegressorCV
 
 __version__ = _core.version()
 
@@ -39,10 +41,13 @@ __all__ = [
     "FiniteSum",
     "Forgetting",
     "GLMClassifier",
+    "GLMClassifierCV",
     "GLMRegressor",
+    "GLMRegressorCV",
     "GeometricMedian",
     "Huber",
     "NegativeBinomial",
+    "PenaltyPath",
     "Pooled",
     "PowerStep",
     "Result",
@@ -79,13 +84,14 @@ def simd_path() -> str:
 for _class in (GLM, FeedForward, FiniteSum, GeometricMedian, Huber, PowerStep, Result, Trace):
     _class.__module__ = __name__
 Forgetting.__module__ = NegativeBinomial.__module__ = Pooled.__module__ = __name__
+PenaltyPath.__module__ = __name__
 Tweedie.__module__ = ConvergenceWarning.__module__ = DataWarning.__module__ = __name__
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         # scikit-learn and matplotlib are slow to import, so they wait for their first use.
-        if name in ("GLMClassifier", "GLMRegressor"):
+        if name in ("GLMClassifier", "GLMClassifierCV", "GLMRegressor", "GLMRegressorCV"):
             globals()[name] = getattr(import_module("._estimators", __name__), name)
             return globals()[name]
         if name in ("plot", "reference"):

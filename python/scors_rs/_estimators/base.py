@@ -13,16 +13,17 @@ from .._arrays import Floats
 from .._input import chunks, roles, slips
 from .._input.coding import Coding
 from .._options import Forgetting
-from . import class_weights, layout, targets
+from . import class_weights, layout, targets, terms
 from .batches import Batches
 from .dask_fit import DaskPasses
 from .fitted import FitConvergenceWarning, Stream
 from .inference import Inference
-from .streaming import Streaming, warn_of_slips
+from .path import Paths
+from .streaming import warn_of_slips
 from .targets import Labels
 
 
-class BaseGLM(Streaming, Inference):
+class BaseGLM(Paths, Inference):
     def fit(
         self,
         X: Any,
@@ -58,7 +59,7 @@ class BaseGLM(Streaming, Inference):
         coding, chunk.X = Coding.start(chunk.X, named).learn(chunk.X, chunk.weights)
         rows, classes = chunk.X, targets.classes_in(chunk) if self._is_classifier else None
         data = targets.dataset(chunk, classes, self._class_weight(classes))
-        settings = self._settings(classes)
+        settings = self._settings(classes) | terms.settings(self, rows.columns, rows.names, coding)
         coding = warn_of_slips(coding, rows.rows, slips.SMALL_TABLE)
         with _locks.of(self), _run.progress(self.verbose, "fit", "it") as show:
             start = self._warm_start(rows.columns, coding, classes)
@@ -98,6 +99,11 @@ class BaseGLM(Streaming, Inference):
                 "a Forgetting stream cannot go on from fit_batches or a fit with Dask, which take "
                 "rows in any order; use partial_fit or fit on rows in memory, or set stream=None"
             )
+        if self.standardize:
+            raise ValueError(
+                "standardize needs the rows in memory; with fit_batches or Dask, give the columns' "
+                "standard deviations as a lasso's penalty_factor, or their variances as a ridge's"
+            )
         if len(roles.of(self.categorical, self.absorb).absorb) > 1:
             raise ValueError(
                 "absorb takes only one factor in fit_batches and with Dask; absorb the one with "
@@ -113,6 +119,7 @@ class BaseGLM(Streaming, Inference):
             survey, rows, classes = parts.survey(seed, self._is_classifier, show)
             self._class_weight(classes)
             settings = self._settings(classes) | {"random_state": seed}
+            settings |= terms.settings(self, rows.columns, rows.names, parts.coding)
             coding = warn_of_slips(parts.coding, parts.total_rows or 0, slips.SMALL_TABLE)
 
             def each_pass(task: _core.Task) -> _core.Partial:

@@ -17,7 +17,7 @@ from .._input.coding import NUMERIC, Coding
 from .._input.factors import Values
 from .._input.matrices import Matrix
 from .._options import Forgetting, Pooled
-from . import layout, options, saving
+from . import layout, options, saving, terms
 from .options import SharedOptions
 from .predictor import Predictor
 from .targets import Labels
@@ -66,6 +66,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
     # A frame's names, where they are not all strings and so are no `feature_names_in_`.
     _other_names: list[Any] | None = None
     _fitted_with_offset = False
+    _fitted_with_terms = False
     _fitted_stream: Pooled | Forgetting | None = None
     _coding = NUMERIC
 
@@ -119,6 +120,7 @@ class FittedState(SharedOptions, BaseEstimator):  # type: ignore[misc]
             "_fitted_model": self._model(),
             "_fitted_stream": self.stream,
             "_fitted_with_offset": with_offset,
+            "_fitted_with_terms": terms.are_set(self),
             "n_features_in_": X.columns,
         }
         if coding.levels:

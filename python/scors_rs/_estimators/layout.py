@@ -30,8 +30,8 @@ def sources(coding: Coding) -> Columns:
     return np.repeat([*coding.numeric, *coding.levels], counts)
 
 
-def arranged(coding: Coding, fit: dict[str, Any]) -> tuple[dict[str, Any], Columns]:
-    """The fit as users see it, and the extension's column for each entry of `coef_`."""
+def shown_columns(coding: Coding, bases: list[int]) -> Columns:
+    """The extension's column for each entry of `coef_`."""
     parts, positions = [np.arange(len(coding.numeric))], [np.array(coding.numeric, dtype=np.intp)]
     for at, span in _spans(coding):
         if at not in coding.absorbed:
@@ -39,10 +39,16 @@ def arranged(coding: Coding, fit: dict[str, Any]) -> tuple[dict[str, Any], Colum
             positions.append(np.full(len(parts[-1]), at))
     columns = np.concatenate(parts)[np.argsort(np.concatenate(positions), kind="stable")]
     is_base = np.zeros(coding.starts[-1], dtype=bool)
-    is_base[np.asarray(fit["bases"], dtype=np.intp)] = True
-    shown = columns[~is_base[columns]]
+    is_base[np.asarray(bases, dtype=np.intp)] = True
+    return columns[~is_base[columns]]
+
+
+def arranged(coding: Coding, fit: dict[str, Any]) -> tuple[dict[str, Any], Columns]:
+    """The fit as users see it, and the extension's column for each entry of `coef_`."""
+    shown = shown_columns(coding, fit["bases"])
     fit = fit | {"coef": fit["coef"].take(shown, axis=1)}
     if fit["covariance"] is not None:
+        columns = shown_columns(coding, [])
         # For each output it covers any intercept, and then the columns that are not absorbed.
         outputs = len(fit["coef"])
         size = len(fit["covariance"]) // outputs

@@ -9,15 +9,18 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import Any, Literal, TypeVar, dataclass_transform
+from typing import Any, Literal, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _options
 from .._options import Family, Forgetting, Pooled
 
+ByColumn: TypeAlias = ArrayLike | Mapping[Any, float]
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -28,17 +31,18 @@ def _with_constructor(cls: _Class) -> _Class:
     The class must not itself be a dataclass: Dask would identify and rebuild a fitted model by its
     options alone.
     """
-    fields = []
+    fields = {}
     for owner in reversed(cls.__mro__):
         keyword_only = False
         for name, hint in inspect.get_annotations(owner).items():
             if hint == "KW_ONLY":
                 keyword_only = True
-            else:
+            elif name not in getattr(cls, "_omitted", ()):
                 field = dataclasses.field(default=getattr(cls, name), kw_only=keyword_only)
-                fields.append((name, hint, field))
-    constructor = vars(dataclasses.make_dataclass(cls.__name__, fields))["__init__"]
-    constructor.__annotations__ = {name: hint for name, hint, _ in fields} | {"return": None}
+                fields[name] = name, hint, field
+    constructor = vars(dataclasses.make_dataclass(cls.__name__, fields.values()))["__init__"]
+    hints = {name: hint for name, hint, _ in fields.values()}
+    constructor.__annotations__ = hints | {"return": None}
     constructor.__module__ = __name__
     type.__setattr__(cls, "__init__", constructor)
     return cls
@@ -47,7 +51,9 @@ def _with_constructor(cls: _Class) -> _Class:
 def documented(estimator: _Class) -> _Class:
     """Puts the `Args` of an estimator's options into its docstring, before its `Attributes`."""
     owners = [owner for owner in estimator.__mro__ if owner.__module__ == __name__]
-    entries = "".join((inspect.getdoc(owner) or "").partition("Args:")[2] for owner in owners)
+    listed = "".join(inspect.cleandoc(o.__doc__ or "").partition("Args:")[2] for o in owners)
+    by_name = {found[1]: found[0] for found in re.finditer(r"\n {4}(\w+): .*(\n {8}.*)*", listed)}
+    entries = "".join(by_name.get(name, "") for name in inspect.signature(estimator).parameters)
     text = inspect.cleandoc(estimator.__doc__ or "")
     estimator.__doc__ = text.replace("Attributes:", f"Args:{entries}\n\nAttributes:", 1)
     return estimator
@@ -60,6 +66,11 @@ class SharedOptions:
     Args:
         alpha: The penalty's strength. The intercept is never penalised.
         l1_ratio: The penalty's lasso share.
+        standardize: Penalises each coefficient times its column's standard deviation, so that
+            units do not matter. `coef_` stays on the raw scale. It needs `fit` on rows in memory.
+        penalty_factor: Multiplies each column's penalty, and is not rescaled. It is a value for
+            each column of X, or a dictionary of some of them. A factor's applies to all its levels.
+        bounds: `(lower, upper)` for the slopes. Each is None, a number, or like `penalty_factor`.
         fit_intercept: Whether to fit an intercept.
         categorical: More columns to fit as factors, by name, or by position in an array. A frame's
             text and category columns are factors anyway.
@@ -88,6 +99,9 @@ class SharedOptions:
     _: KW_ONLY
     alpha: float = 0.0
     l1_ratio: float = 0.0
+    standardize: bool = False
+    penalty_factor: ByColumn | None = None
+    bounds: tuple[ByColumn | None, ByColumn | None] | None = None
     fit_intercept: bool = True
     categorical: Sequence[Any] | None = None
     absorb: Sequence[Any] | None = None
@@ -134,6 +148,40 @@ class ClassifierOptions(SharedOptions):
     class_weight: str | dict[Any, float] | None = None
 
 
+@_with_constructor
+class CVOptions(SharedOptions):
+    """The options of the estimators that cross-validate.
+
+    Args:
+        alphas: The alphas to try. By default they fall by equal ratios from the least one that
+            zeroes every penalised coefficient.
+        n_alphas: How many default alphas there are.
+        cv: A number of folds, a scikit-learn splitter, or pairs of training and test rows. None
+            is five folds, which are not shuffled, and are stratified for a classifier.
+        rule: "min" takes the alpha of least mean deviance, and "1se" the largest within one
+            standard error of that.
+    """
+
+    _omitted = ("alpha", "stream", "warm_start", "covariance")
+
+    _: KW_ONLY
+    l1_ratio: float = 1.0
+    alphas: ArrayLike | None = None
+    n_alphas: int = 100
+    cv: Any = None
+    rule: str = "min"
+
+
+@_with_constructor
+class RegressorCVOptions(CVOptions, RegressorOptions):
+    """The options of `GLMRegressorCV`."""
+
+
+@_with_constructor
+class ClassifierCVOptions(CVOptions, ClassifierOptions):
+    """The options of `GLMClassifierCV`."""
+
+
 def handle_unknown(options: SharedOptions) -> Literal["error", "ignore"]:
     value = options.handle_unknown
     if not isinstance(value, str) or value not in ("error", "ignore"):
@@ -156,6 +204,7 @@ def settings(options: SharedOptions) -> dict[str, Any]:
     return _options.stream(options.stream) | {
         "l1": alpha * ratio,
         "l2": alpha * (1 - ratio),
+        "standardize": options.standardize,
         "fit_intercept": options.fit_intercept,
         "covariance": options.covariance,
         "tol": options.tol,

@@ -15,7 +15,7 @@ from .._input.chunks import Chunk
 from .._input.coding import Coding
 from .._input.matrices import Matrix
 from .._options import Forgetting
-from . import options, targets
+from . import options, targets, terms
 from .class_weights import ClassWeight
 from .fitted import SOLVED_STATE, FittedState, Stream
 from .targets import Labels
@@ -37,6 +37,12 @@ class Streaming(FittedState):
     def _class_weight(self, classes: Labels | None) -> ClassWeight:
         """A classifier's option, which is checked against its classes if those are known."""
         return None
+
+    def _suits(self, other: Streaming) -> bool:
+        """Whether these options define the model that the other's stream fits."""
+        settings = self._settings(other.__dict__.get("classes_"))
+        settings |= terms.settings(self, other.n_features_in_, other._names(), other._coding)
+        return other._stream.has_settings(settings)
 
     def _partial_fit(
         self, X: Any, y: Any, classes: Any, sample_weight: Any, offset: Any, clusters: Any
@@ -64,7 +70,7 @@ class Streaming(FittedState):
                 and self.stream is self._fitted_stream
                 and self._model() == self._fitted_model
                 and self.categorical is self.absorb is self.__dict__.get("class_weight") is None
-                and not self.verbose
+                and not (self.verbose or terms.are_set(self))
                 and (classes is None or targets.declared(classes, known) is known)
                 and stream.push_lean(X, y, known)
             )
@@ -94,6 +100,7 @@ class Streaming(FittedState):
             if stream is None:
                 coding = Coding.start(rows, named)
                 kind = _core.Forgetting if isinstance(self.stream, Forgetting) else _core.Stream
+                settings |= terms.settings(self, rows.columns, rows.names, coding)
                 stream = kind.start(settings, rows.columns - len(coding.levels))
             else:
                 coding = self._coding
@@ -172,12 +179,11 @@ class Streaming(FittedState):
     def _follow_options(self, named: roles.Roles) -> None:
         """Passes on a new `Pooled`, and refuses any other change since the stream began."""
         changed, stream = None, self._stream
+        has_terms = self._fitted_with_terms or terms.are_set(self)
         if named is not self._coding.roles and named != self._coding.roles:
             changed = "categorical or absorb"
-        elif self._model() != self._fitted_model and not stream.has_settings(
-            self._settings(self.__dict__.get("classes_"))
-        ):
-            changed = "the family, link, penalty, intercept or covariance"
+        elif (has_terms or self._model() != self._fitted_model) and not self._suits(self):
+            changed = "the family, link, penalty, bounds, intercept or covariance"
         elif self.stream is not self._fitted_stream:
             new, old = _options.stream(self.stream), _options.stream(self._fitted_stream)
             if new != old and isinstance(stream, _core.Stream) and new.keys() == old.keys():
@@ -228,7 +234,7 @@ class Streaming(FittedState):
                 f"other has the classes {theirs.tolist()[:20]}, and this model has "
                 f"{ours.tolist()[:20]}; give both all the classes in their first partial_fit"
             )
-        if other._coding.absorbed or not other._stream.has_settings(self._settings(theirs)):
+        if other._coding.absorbed or not self._suits(other):
             raise ValueError(
                 "other has a different family, penalty, intercept, covariance or absorb; only "
                 "streams of the same model merge, so make both with sklearn.clone"

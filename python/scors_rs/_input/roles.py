@@ -25,12 +25,12 @@ class Roles(NamedTuple):
 
     def positions(self, names: list[Any] | None, columns: int) -> set[int]:
         """Where they all are, in an X with these names and this many columns."""
-        named = {_position(key, "categorical", names, columns) for key in self.categorical}
+        named = {position(key, "categorical", names, columns) for key in self.categorical}
         # An X with too few columns is refused later, in scikit-learn's words.
         return named | self.absorbed(names, columns) | {at for at in self.fitted if at < columns}
 
     def absorbed(self, names: list[Any] | None, columns: int) -> set[int]:
-        return {_position(key, "absorb", names, columns) for key in self.absorb}
+        return {position(key, "absorb", names, columns) for key in self.absorb}
 
 
 NO_ROLES = Roles()
@@ -59,7 +59,7 @@ def _keys(given: Any, argument: str) -> tuple[Any, ...]:
         ) from None
 
 
-def _position(key: Any, argument: str, names: list[Any] | None, columns: int) -> int:
+def position(key: Any, argument: str, names: list[Any] | None, columns: int) -> int:
     """A whole number is a position, unless some of a frame's names are whole numbers."""
     if names is not None and key in names:
         if names.count(key) > 1:

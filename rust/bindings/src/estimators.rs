@@ -23,7 +23,11 @@ pub fn estimator(settings: &Options) -> PyResult<Estimator> {
         ("HC3", Covariance::Hc3),
         ("cluster", Covariance::Cluster),
     ];
-    Ok(configure!(Estimator::new(settings.family()?).penalty(settings.penalty()?);
+    let (lower, upper) = (settings.numbers("lower")?, settings.numbers("upper")?);
+    let estimator = Estimator::new(settings.family()?).penalty(settings.penalty()?);
+    Ok(configure!(estimator.bounds(lower.unwrap_or_default(), upper.unwrap_or_default());
+        standardize = settings.flag("standardize")?,
+        penalty_factor = settings.numbers("penalty_factor")?,
         fit_intercept = Some(settings.required("fit_intercept", "True or False")?),
         covariance = settings.choice("covariance", &kinds, ", or None")?,
         tol = settings.number("tol")?,

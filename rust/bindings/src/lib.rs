@@ -11,6 +11,7 @@ mod frames;
 mod inference;
 mod options;
 mod partitions;
+mod paths;
 mod problems;
 mod run;
 mod solvers;
@@ -41,6 +42,8 @@ mod _core {
     use crate::inference::{mean_interval, p_values, quantile, wald_test};
     #[pymodule_export]
     use crate::partitions::{Partial, Survey, Task, fit_partitions};
+    #[pymodule_export]
+    use crate::paths::{cross_validate, path};
     #[pymodule_export]
     use crate::problems::{check, gradient, hessian, network_probabilities, start, value};
     #[pymodule_export]

@@ -40,6 +40,10 @@ impl<'py> Options<'py> {
         self.typed(name, "a number")
     }
 
+    pub fn numbers(&self, name: &str) -> PyResult<Option<Vec<f64>>> {
+        Ok(self.typed::<Vector>(name, "an array of numbers")?.map(|array| array.view().to_vec()))
+    }
+
     pub fn flag(&self, name: &str) -> PyResult<Option<bool>> {
         self.typed(name, "True or False")
     }

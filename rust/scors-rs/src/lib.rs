@@ -28,7 +28,8 @@ pub use design::{Categorical, Column, CsrIndex, Dataset, Element, Encoding, Matr
 pub use encoding::Saved;
 pub use error::{Error, Result};
 pub use estimate::{
-    Estimator, Fit, Forgetting, Minimize, Partial, Pooled, Recoding, Scale, Stream, Survey, Task,
+    CrossValidation, Estimator, Fit, Fold, Forgetting, Grid, Minimize, Partial, Path, Pooled,
+    Recoding, Scale, Stream, Survey, Task,
 };
 pub use inference::{
     Covariance, LimitTheory, Pivot, Statistics, WaldTest, random_scaling_quantile,

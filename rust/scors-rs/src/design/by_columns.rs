@@ -254,6 +254,34 @@ impl<S: ColumnSource> Products for ColumnWindow<'_, S> {
         self.add_dots::<false>(scales, sum);
     }
 
+    fn accumulate_several(&self, scales: &[f64], sums: &mut [f64], stride: usize) -> usize {
+        const TOGETHER: usize = 4;
+        let groups = scales.chunks_exact(TOGETHER * self.len).enumerate();
+        if groups.len() == 0 || !self.map.is_identity() {
+            return 0;
+        }
+        let count = self.places.len();
+        dispatch!(|simd| for j in (0..count).step_by(2) {
+            // An odd column at the end is paired with itself.
+            let (other, at) = ((j + 1).min(count - 1), self.map.first() + j);
+            let pair = [self.strip(j).values, self.strip(other).values];
+            for (group, scales) in groups.clone() {
+                let mut ahead = match group < 2 && !self.next.is_empty() {
+                    true => self.source.extent([j, other][group], self.next.clone()),
+                    false => Ahead::default(),
+                };
+                let dots = columns::dots::<_, TOGETHER>(simd, (pair, &mut ahead), scales);
+                for (k, [left, right]) in (TOGETHER * group..).zip(dots) {
+                    sums[k * stride + at] += left;
+                    if other > j {
+                        sums[k * stride + at + 1] += right;
+                    }
+                }
+            }
+        });
+        TOGETHER * groups.len()
+    }
+
     fn accumulate_squares(&self, scales: &[f64], sum: &mut [f64]) {
         self.add_dots::<true>(scales, sum);
     }

@@ -2,6 +2,9 @@
 
 use std::collections::HashMap;
 
+use ndarray::ArrayView1;
+
+use super::categorical::Categorical;
 use super::matrix::Matrix;
 use super::products::Extract;
 use super::row::Row;
@@ -24,13 +27,41 @@ struct Column {
 
 /// Columns of a tile's width, so column 0 is the intercept's if there is one.
 #[derive(Default)]
-pub(crate) struct Columns(HashMap<usize, Column>);
+pub(crate) struct Columns {
+    held: HashMap<usize, Column>,
+    /// The last sparse selection by rows: where each row begins, and its columns and values.
+    by_rows: (Vec<u32>, Vec<u32>, Vec<f64>),
+}
 
 impl Columns {
     /// A column that has been fetched, indexed by row.
     pub(crate) fn get(&self, j: usize) -> Row<'_> {
-        let Column { rows, values } = &self.0[&j];
+        let Column { rows, values } = &self.held[&j];
         if rows.len() == values.len() { Row::Sparse(rows, values) } else { Row::Dense(values) }
+    }
+
+    /// A matrix of the `wanted` numeric columns of `x`, which rise, and all of its factors. Only those
+    /// columns are held from then on.
+    pub(crate) fn select<'a>(
+        &'a mut self,
+        x: &Matrix<'a>,
+        wanted: &[usize],
+        control: &Control,
+    ) -> Result<Matrix<'a>> {
+        let ((numeric, factors), n) = (x.parts(), x.nrows());
+        self.held.retain(|j, _| wanted.binary_search(j).is_ok());
+        self.fetch(numeric, &numeric.raw_map(false), wanted, control)?;
+        let columns = wanted.iter().map(|j| &self.held[j]);
+        let selection = if numeric.is_sparse() {
+            let stored: usize = columns.clone().map(|column| column.rows.len()).sum();
+            ensure!(u32::try_from(stored).is_ok(), "X", "has too many values for a lasso's path");
+            self.by_rows = by_rows(n, columns);
+            let (starts, indices, values) = &self.by_rows;
+            Matrix::csr(wanted.len(), starts, indices, values)?
+        } else {
+            Matrix::from_columns(n, columns.map(|column| ArrayView1::from(&column.values).into()))?
+        };
+        factors.iter().cloned().map(Categorical).try_fold(selection, Matrix::with_factor)
     }
 
     /// Makes sure that the `wanted` columns, which rise, are held, with at most one pass over `x`.
@@ -44,14 +75,14 @@ impl Columns {
         let n = x.nrows();
         ensure!(u32::try_from(n).is_ok(), "X", "has {n} rows, too many for a coordinate method");
         if map.intercept && wanted.contains(&0) {
-            self.0.entry(0).or_insert_with(|| Column { rows: Vec::new(), values: vec![1.0; n] });
+            self.held.entry(0).or_insert_with(|| Column { rows: Vec::new(), values: vec![1.0; n] });
         }
         let wanted: &[usize] =
-            &wanted.iter().copied().filter(|j| !self.0.contains_key(j)).collect::<Vec<_>>();
+            &wanted.iter().copied().filter(|j| !self.held.contains_key(j)).collect::<Vec<_>>();
         if wanted.is_empty() {
             return Ok(());
         }
-        let cells = n as f64 * (wanted.len() + self.0.len()).min(2 * x.row_length() + 2) as f64;
+        let cells = n as f64 * (wanted.len() + self.held.len()).min(2 * x.row_length() + 2) as f64;
         ensure_room("a copy of the columns", 2.0 * cells, "use a larger L1 penalty, or sgd")?;
         let mut place = vec![u32::MAX; if x.is_sparse() { map.width() } else { 0 }];
         (0..).zip(wanted).filter(|_| x.is_sparse()).for_each(|(at, &j)| place[j] = at);
@@ -81,7 +112,27 @@ impl Columns {
                 columns[at as usize].values.push(value);
             }
         })?;
-        self.0.extend(wanted.iter().copied().zip(columns));
+        self.held.extend(wanted.iter().copied().zip(columns));
         Ok(())
     }
+}
+
+/// The compressed sparse rows of `n` rows of sparse `columns`.
+fn by_rows<'a>(
+    n: usize,
+    columns: impl Iterator<Item = &'a Column> + Clone,
+) -> (Vec<u32>, Vec<u32>, Vec<f64>) {
+    let mut starts = vec![0; n + 1];
+    columns.clone().flat_map(|column| &column.rows).for_each(|&i| starts[i as usize + 1] += 1);
+    (0..n).for_each(|i| starts[i + 1] += starts[i]);
+    let (mut next, stored) = (starts.clone(), starts[n] as usize);
+    let (mut indices, mut values) = (vec![0; stored], vec![0.0; stored]);
+    for (j, column) in (0..).zip(columns) {
+        for (&i, &value) in column.rows.iter().zip(&column.values) {
+            let at = next[i as usize] as usize;
+            (indices[at], values[at]) = (j, value);
+            next[i as usize] += 1;
+        }
+    }
+    (starts, indices, values)
 }

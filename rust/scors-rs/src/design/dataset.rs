@@ -124,6 +124,13 @@ impl<'a> Dataset<'a> {
         &self.clusters.as_deref().unwrap_or_default()[rows.start * ways..rows.end * ways]
     }
 
+    /// The same responses, weights and offsets beside other columns.
+    pub(crate) fn with_x<'b>(&'b self, x: Matrix<'b>) -> Dataset<'b> {
+        let [weights, offset] =
+            [&self.weights, &self.offset].map(|v| v.as_deref().map(Cow::Borrowed));
+        Dataset { x, y: Cow::Borrowed(&self.y), weights, offset, clusters: None }
+    }
+
     fn check_length(&self, argument: &'static str, len: usize) -> Result<()> {
         let rows = self.len();
         ensure!(len == rows, argument, "has {len} rows but X has {rows}; give one for each row");

@@ -7,6 +7,7 @@ mod block;
 mod buffer;
 mod by_columns;
 mod categorical;
+mod column_sums;
 mod columns;
 mod copied;
 mod dataset;

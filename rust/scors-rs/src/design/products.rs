@@ -60,6 +60,12 @@ pub(super) trait Products {
             .for_each(|(run, sum)| self.accumulate(run, sum, ahead));
     }
 
+    /// [`Products::accumulate`] for as many of the first runs of `scales` as are faster together,
+    /// which it counts. Their `sums` begin `stride` apart.
+    fn accumulate_several(&self, _scales: &[f64], _sums: &mut [f64], _stride: usize) -> usize {
+        0
+    }
+
     /// [`Products::accumulate`] with every value squared.
     fn accumulate_squares(&self, scales: &[f64], sum: &mut [f64]);
 

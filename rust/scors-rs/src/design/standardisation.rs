@@ -149,6 +149,16 @@ impl Standardisation {
         self.columns + self.first()
     }
 
+    /// For each slope that is not absorbed: its variable, which is a numeric column or a whole
+    /// factor, its column in `X`, and its coordinate.
+    pub(crate) fn slopes(&self) -> impl Iterator<Item = (usize, usize, usize)> {
+        let factors = (self.numeric()..).zip(&self.factors).filter(|(_, f)| !f.levels.is_absorbed);
+        let levels = factors.flat_map(|(variable, f)| {
+            f.columns().zip(f.span()).map(move |(column, j)| (variable, column, j))
+        });
+        (0..self.numeric()).map(|j| (j, j, self.first() + j)).chain(levels)
+    }
+
     /// The coordinates that are not eliminated.
     pub(crate) fn head(&self) -> usize {
         self.width() - self.tail

@@ -156,6 +156,18 @@ impl<'a> Tile<'a> {
         self.ahead = ahead;
     }
 
+    /// [`Tile::accumulate`] for many runs of `scales`. It is faster, but may
+    /// round differently for each kind of storage.
+    pub(super) fn accumulate_many(&mut self, scales: &[f64], sums: &mut [f64]) {
+        let (stride, products) = (self.stride(), self.products());
+        let done = if self.copied.intercept {
+            0
+        } else {
+            products.accumulate_several(scales, sums, stride)
+        };
+        self.accumulate(&scales[done * self.len..], &mut sums[done * stride..]);
+    }
+
     /// [`Tile::accumulate`] with every value squared.
     pub(crate) fn accumulate_squares(&self, scales: &[f64], sums: &mut [f64]) {
         for (scales, sum) in scales.chunks_exact(self.len).zip(sums.chunks_exact_mut(self.stride()))

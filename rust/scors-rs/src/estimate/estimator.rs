@@ -13,7 +13,7 @@ use crate::inference::{Covariance, Estimate, Moments, Statistics, curvature_wind
 use crate::kernels::vector::inner;
 use crate::linalg::moved;
 use crate::model::{
-    Evaluated, Family, Glm, LinearModel, Penalty, Query, Responses, Setup, parameters,
+    ColumnTerms, Evaluated, Family, Glm, LinearModel, Penalty, Query, Responses, Setup, parameters,
 };
 use crate::newton::{AllRows, Limits, MAX_HESSIAN_DIM, Optimum, Source};
 use crate::warning::Warning;
@@ -33,6 +33,8 @@ pub struct Estimator {
     pub(super) tol: Option<f64>,
     pub(super) max_iter: Option<u64>,
     pub(super) seed: u64,
+    #[serde(default)]
+    pub(super) terms: ColumnTerms,
 }
 
 /// Whether all the rows are at hand.
@@ -45,8 +47,8 @@ pub(super) enum Route {
 impl Estimator {
     /// A model with an intercept and no penalty.
     pub fn new(family: Family) -> Self {
-        let (penalty, covariance, tol, max_iter, seed) = Default::default();
-        Self { family, penalty, fit_intercept: true, covariance, tol, max_iter, seed }
+        let (penalty, covariance, tol, max_iter, seed, terms) = Default::default();
+        Self { family, penalty, fit_intercept: true, covariance, tol, max_iter, seed, terms }
     }
 
     setters! {
@@ -65,6 +67,51 @@ impl Estimator {
         seed: u64,
     }
 
+    setters! {
+        in terms;
+        /// Whether to penalise each slope times its column's standard deviation. The slopes are still
+        /// those of the raw columns. It needs all the rows in memory.
+        standardize: bool,
+        /// What multiplies the penalty of each numeric column, and then of each factor's levels.
+        penalty_factor: Vec<f64>,
+    }
+
+    /// The least and the greatest slope of each numeric column, and then of each factor's levels.
+    /// A bound may be infinite. Absorbed effects and a factor's base are not bounded.
+    #[must_use]
+    pub fn bounds(mut self, lower: Vec<f64>, upper: Vec<f64>) -> Self {
+        (self.terms.lower, self.terms.upper) = (lower, upper);
+        self
+    }
+
+    pub(super) fn with_terms(&self, terms: ColumnTerms) -> Self {
+        Self { terms, ..self.clone() }
+    }
+
+    /// Refuses to standardise the penalty on a `route` that sees only some rows at a time.
+    pub(super) fn refuse_standardize(&self, route: &str) -> Result<()> {
+        let other = "give the columns' standard deviations as a lasso's penalty_factor, or their \
+                     variances as a ridge's, or use fit in memory";
+        match self.terms.standardize {
+            true => Err(Error::unsupported("standardize", route, other)),
+            false => Ok(()),
+        }
+    }
+
+    /// The first look at `data`, which are all the rows if the penalty is standardised.
+    pub(super) fn setup(
+        &self,
+        raw: &LinearModel,
+        data: &Dataset,
+        control: &Control,
+    ) -> Result<Setup> {
+        let mut setup = Setup { terms: self.terms.clone(), ..Setup::new(raw, data, MAX_EXPONENT)? };
+        if self.terms.standardize {
+            setup.deviations = data.deviations(MAX_EXPONENT, control)?;
+        }
+        Ok(setup)
+    }
+
     /// The optimum.
     pub fn fit(&self, data: &Dataset) -> Result<Fit> {
         self.fit_with(data, None, &Control::default()).map(|(fit, _)| fit)
@@ -81,12 +128,13 @@ impl Estimator {
         check_total_weight(data.total_weight())?;
         let (settings, model) = self.checked(&data.x, Route::Memory, control)?;
         self.check_clusters(data.ways())?;
+        self.check_terms(&data.x)?;
         let glm = Glm::trusting(data.clone(), settings.family)?.fit_intercept(self.fit_intercept);
         let x0 = x0.map(|x0| with_finite_effects(&model.standardisation, x0));
         let x0 = x0.map(|x0| parameters(&glm, "x0", x0.view())).transpose()?;
         let data = &Dataset { x: data.x.translated()?, ..data.clone() };
         let (all, (infinite, data)) = (data, &InfiniteEffects::remove_from(model.family, data)?);
-        let (mut setup, source) = (Setup::new(&model, data, MAX_EXPONENT)?, AllRows::new(data));
+        let (mut setup, source) = (self.setup(&model, data, control)?, AllRows::new(data));
         let solve = &|setup: &Setup, x0| {
             exact::optimum(setup, (data, &source), self.penalty, x0, self.limits(), control)
         };
@@ -104,7 +152,7 @@ impl Estimator {
     /// Whether `other` defines the same objective and covariance, whatever its limits and seed.
     pub fn is_same_model(&self, other: &Self) -> bool {
         let model = |e: &Self| (e.family.checked().ok(), e.penalty, e.fit_intercept, e.covariance);
-        model(self) == model(other)
+        model(self) == model(other) && self.terms == other.terms
     }
 
     pub(super) fn limits(&self) -> Limits {
@@ -114,6 +162,7 @@ impl Estimator {
     /// These settings, checked, with the family under its usual name.
     pub(super) fn in_normal_form(&self) -> Result<Self> {
         self.penalty.check()?;
+        self.terms.check()?;
         non_negative("tol", self.tol.unwrap_or_default())?;
         ensure!(self.max_iter != Some(0), "max_iter", "must be at least 1, got 0");
         Ok(Self { family: self.family.checked()?, ..self.clone() })
@@ -148,6 +197,13 @@ impl Estimator {
             model.ensure_room_for_matrices(control)?;
         }
         if self.covariance.is_some() {
+            if self.terms.is_bounded() {
+                return Err(Error::unsupported(
+                    "a covariance",
+                    "bounds, at which estimates are not normally distributed",
+                    "leave out the bounds or the covariance",
+                ));
+            }
             if self.penalty.l1 > 0.0 {
                 return Err(Error::unsupported(
                     "a covariance",
@@ -177,13 +233,19 @@ impl Estimator {
         }
     }
 
+    /// Checks that the lists of terms suit the columns of `x`.
+    pub(super) fn check_terms(&self, x: &Matrix) -> Result<()> {
+        self.terms.check_count(x.parts().0.ncols() + x.parts().1.len())
+    }
+
     /// Gives `model` these factors, and eliminates those that the method can.
     pub(super) fn place_factors(&self, model: &mut LinearModel, factors: &[Levels], route: Route) {
-        // Only rows in memory have cross-tables, and a lasso's coefficients cannot be eliminated.
+        // Only rows in memory have cross-tables, and a lasso's or bounded slopes cannot be eliminated.
+        let is_smooth = self.penalty.l1 == 0.0 && !self.terms.is_bounded();
         let most = if route == Route::Memory { factors.len() } else { 1 };
         let absorbs = factors.iter().any(|levels| levels.is_absorbed);
         let may_go = |levels: &Levels| {
-            levels.is_absorbed || self.penalty.l1 == 0.0 && (route == Route::Memory || !absorbs)
+            levels.is_absorbed || is_smooth && (route == Route::Memory || !absorbs)
         };
         model.standardisation = model.standardisation.with_factors(
             factors,
@@ -220,7 +282,8 @@ impl Estimator {
         // The last step was not evaluated. Along it the loss is quadratic, and the objective least.
         let (rows, gradient) = (&optimum.point.rows, &optimum.point.gradient);
         let step = moved(theta, -1.0, &optimum.point.theta);
-        let bend = if self.penalty.l1 > 0.0 { 0.0 } else { -0.5 * inner(gradient, &step) };
+        let has_kinks = self.penalty.l1 > 0.0 || self.terms.is_bounded();
+        let bend = if has_kinks { 0.0 } else { -0.5 * inner(gradient, &step) };
         let loss = rows.totals.deviance + inner(&rows.gradient, &step) + bend;
         fit.statistics = Some(self.statistics((setup, optimum), loss, Some(responses), control)?);
         fit.theta = fit.theta.or(self.family.has_free_shape().then_some(f64::INFINITY));

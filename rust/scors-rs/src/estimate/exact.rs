@@ -22,28 +22,42 @@ pub(super) fn optimum(
     control: &Control,
 ) -> Result<Optimum> {
     non_negative("tol", limits.tol.unwrap_or_default())?;
+    let goal = Goal::exact(limits.tol, setup.model.dim(), data.len() as f64);
+    let from = x0.map(|x0| (x0, 0.0));
+    newton(setup, (data, source), penalty, from, (goal, limits.seed), control)?
+        .finish(limits, control)
+}
+
+/// The method before its first step. It begins `from` raw parameters, if given those and the
+/// [`Start::reference`].
+pub(super) fn newton<'a>(
+    setup: &'a Setup,
+    (data, source): (&'a Dataset, &'a AllRows),
+    penalty: Penalty,
+    from: Option<(Vec<f64>, f64)>,
+    (goal, seed): (Goal, u64),
+    control: &Control,
+) -> Result<Newton<'a>> {
     let (model, regulariser) = (&setup.model, setup.regulariser(penalty, data.total_weight()));
     let step = choose_step(model, &regulariser, Some(data))?;
-    let goal = Goal::exact(limits.tol, model.dim(), data.len() as f64);
-    let mut start = Start::cold(setup, limits.seed);
-    if let Some(mut theta) = x0 {
+    let mut start = Start::cold(setup, seed);
+    if let Some((mut theta, reference)) = from {
         model.standardisation.to_standardised(&mut theta);
         setup
             .fixed(penalty)
             .into_iter()
             .for_each(|j| theta[j..].iter_mut().step_by(model.width()).for_each(|x| *x = 0.0));
-        model.centre_classes(&mut theta, if regulariser.has_lasso() { 0 } else { model.width() });
-        start.theta = theta;
+        model.centre_classes(&mut theta, if regulariser.has_kinks() { 0 } else { model.width() });
+        (start.theta, start.reference) = (theta, reference);
     } else if step.needs() == Needs::Hessian && pays_for_warm_start(setup, data) {
-        start = control.nested(control.threads(), |control| {
-            warm_start(setup, data, penalty, limits.seed, control)
-        })?;
+        start = control
+            .nested(control.threads(), |control| warm_start(setup, data, penalty, seed, control))?;
         start.hessian = start.hessian.filter(|_| goal != Goal::Rounding);
     } else {
         start.theta = setup.balanced_parameters(data)?;
     }
     let objective = Objective { setup, source, past: None, penalty: regulariser };
-    Newton::new(objective, step, start, goal, control)?.finish(limits, control)
+    Newton::new(objective, step, start, goal, control)
 }
 
 /// Newton's method for a family without a range or a free shape, from any raw parameters given.

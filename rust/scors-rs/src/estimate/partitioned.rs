@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::effects::{InfiniteEffects, ResponseRanges};
 use super::estimator::Route;
-use super::exact::{Fitting, MAX_EXPONENT};
+use super::exact::Fitting;
 use super::{Estimator, Fit, Stream};
 use crate::control::Control;
 use crate::design::{Buffer, Dataset, Standardisation, Tile, check_total_weight};
@@ -331,7 +331,9 @@ impl Estimator {
         let sample = left_out.leave_out(&sample)?;
         left_out.check_rest(&sample)?;
         self.check_clusters(survey.ways)?;
-        let mut setup = Setup::new(&model, &sample, MAX_EXPONENT)?;
+        self.refuse_standardize("batches or Dask")?;
+        self.check_terms(&sample.x)?;
+        let mut setup = self.setup(&model, &sample, control)?;
         let (first, ways, cost) = (survey.print, survey.ways, RowCost::of(model.family, &sample));
         let (pass, whole) =
             (RefCell::new(pass), Cell::new((!survey.relabelled).then_some(first.whole)));

@@ -129,7 +129,7 @@ impl Fitting<'_> {
     /// The parameters whose linear predictors are nearest to one in every row.
     fn ones(&self, setup: &Setup) -> Result<Vec<f64>> {
         let map = &setup.model.standardisation;
-        let mut setup = Setup { null: vec![1.0], ..setup.clone() };
+        let mut setup = Setup { null: vec![1.0], terms: Default::default(), ..setup.clone() };
         if map.intercept || map.carrier().is_some() {
             return Ok(setup.null_parameters());
         }

@@ -119,6 +119,39 @@ pub(crate) fn dot<S: Simd, const SQUARED: bool>(
     simd.reduce_sum_f64s(sum) + tail
 }
 
+/// The products of two columns with each of `K` runs of `scales`, for one reading of all of them.
+#[inline(always)]
+pub(crate) fn dots<S: Simd, const K: usize>(
+    simd: S,
+    (columns, ahead): ([&[f64]; 2], &mut Ahead),
+    scales: &[f64],
+) -> [[f64; 2]; K] {
+    let (n, left) = (columns[0].len(), S::as_simd_f64s(columns[0]).0);
+    let (right, mut runs) = (&S::as_simd_f64s(columns[1]).0[..left.len()], [left; K]);
+    for k in 0..K {
+        runs[k] = &S::as_simd_f64s(&scales[k * n..][..n]).0[..left.len()];
+    }
+    let mut sums = [[simd.splat_f64s(0.0); 2]; K];
+    for at in 0..left.len() {
+        ahead.fetch_line();
+        for k in 0..K {
+            sums[k][0] = simd.mul_add_e_f64s(runs[k][at], left[at], sums[k][0]);
+            sums[k][1] = simd.mul_add_e_f64s(runs[k][at], right[at], sums[k][1]);
+        }
+    }
+    let mut out = [[0.0; 2]; K];
+    for k in 0..K {
+        out[k] = [simd.reduce_sum_f64s(sums[k][0]), simd.reduce_sum_f64s(sums[k][1])];
+    }
+    for i in S::F64_LANES * left.len()..n {
+        for k in 0..K {
+            out[k][0] = fma(simd, scales[k * n + i], columns[0][i], out[k][0]);
+            out[k][1] = fma(simd, scales[k * n + i], columns[1][i], out[k][1]);
+        }
+    }
+    out
+}
+
 /// Writes `roots[i]` times row `from + i` over the rows of `out`, which are `stride` long, from
 /// their slot `first` on.
 #[inline(always)]

@@ -20,7 +20,8 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
 use crate::error::Result;
-use crate::kernels::vector::{add_scaled, inner};
+use crate::kernels::dispatch;
+use crate::kernels::vector::{add_scaled, axpy, dot, inner};
 
 pub(crate) fn product(left: MatRef<f64>, right: MatRef<f64>) -> Mat<f64> {
     let mut out = Mat::zeros(left.nrows(), right.ncols());
@@ -110,15 +111,28 @@ impl Secants {
     /// Corrects a Hessian itself by the pairs. It skips one that would change the curvature along
     /// its step by more than a factor of ten, as rounding can along a direction without any.
     pub(crate) fn correct(&self, hessian: &mut Mat<f64>) {
-        for (step, change, curvature) in &self.0 {
-            let image: Vec<f64> =
-                (0..step.len()).map(|j| inner(hessian.col_as_slice(j), step)).collect();
-            let expected = inner(&image, step);
-            for j in (0..step.len()).filter(|_| (0.1..10.0).contains(&(curvature / expected))) {
-                add_scaled(change[j] / curvature, change, hessian.col_as_slice_mut(j));
-                add_scaled(-image[j] / expected, &image, hessian.col_as_slice_mut(j));
+        let mut columns: Vec<&mut [f64]> = hessian
+            .col_iter_mut()
+            .filter_map(|column| column.try_as_col_major_mut().map(|c| c.as_slice_mut()))
+            .collect();
+        let mut image = vec![0.0; columns.len()];
+        dispatch!(|simd| for (step, change, curvature) in &self.0 {
+            image.fill(0.0);
+            for (column, &x) in columns.iter().zip(step) {
+                if x != 0.0 {
+                    axpy(simd, x, column, &mut image);
+                }
             }
-        }
+            let expected = dot(simd, &image, step);
+            if (0.1..10.0).contains(&(curvature / expected)) {
+                for (j, column) in columns.iter_mut().enumerate() {
+                    let (gained, lost) = (change[j] / curvature, image[j] / expected);
+                    for ((cell, change), image) in column.iter_mut().zip(change).zip(&image) {
+                        *cell += gained * change - lost * image;
+                    }
+                }
+            }
+        });
     }
 
     /// Applies the inverse Hessian that corrects `base` by the pairs.

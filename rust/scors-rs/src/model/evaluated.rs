@@ -78,6 +78,17 @@ impl<'a> Evaluated<'a> {
         family.newton_curvature(smoothing, &self.predictors, &self.y, &mut self.losses.curvature);
     }
 
+    /// Keeps the loss's own curvatures, but no lower than a share of Fisher's information.
+    pub(super) fn use_floored_curvature(&mut self, family: Family) {
+        /// Small enough to leave Newton's steps long, and large enough to keep them finite.
+        const LEAST_SHARE: f64 = 0.05;
+        let observed = self.losses.curvature.clone();
+        self.use_newton_curvature(family, 0.0);
+        let curvatures = self.losses.curvature.iter_mut().zip(observed);
+        curvatures
+            .for_each(|(curvature, observed)| *curvature = observed.max(LEAST_SHARE * *curvature));
+    }
+
     /// Clears the losses of rows without weight, which may have overflowed.
     pub(super) fn mute_weightless(&mut self) {
         let n = self.weight.len();

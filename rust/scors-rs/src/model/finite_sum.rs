@@ -209,6 +209,10 @@ impl Regulariser {
                 .map(|j| if problem.is_penalised(j) { strength } else { 0.0 })
                 .collect()
         };
-        Self { l1: spread(problem.penalty().l1), l2: spread(problem.penalty().l2) }
+        Self {
+            l1: spread(problem.penalty().l1),
+            l2: spread(problem.penalty().l2),
+            bounds: Vec::new(),
+        }
     }
 }

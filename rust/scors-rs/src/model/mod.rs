@@ -18,6 +18,7 @@ mod query;
 mod responses;
 mod setup;
 mod term_sizes;
+mod terms;
 
 pub(crate) use clusters::ClusterSums;
 pub(crate) use evaluated::Evaluated;
@@ -38,3 +39,4 @@ pub(crate) use query::{Curvature, Moment, Query, SKETCH_VECTORS, Summary, Totals
 pub(crate) use responses::{OFFSET_SUMS, Responses};
 pub(crate) use setup::Setup;
 pub(crate) use term_sizes::term_sizes;
+pub(crate) use terms::ColumnTerms;

@@ -286,7 +286,10 @@ impl<'a> Worker<'a> {
             let labels = (&self.labels[..], self.data.ways());
             self.summary.clusters.add_rows(self.model, &self.rows, labels, self.projects);
         }
-        self.rows.use_newton_curvature(self.model.family, self.query.smoothing);
+        match self.query.observed && !self.model.family.facts().is_convex {
+            true => self.rows.use_floored_curvature(self.model.family),
+            false => self.rows.use_newton_curvature(self.model.family, self.query.smoothing),
+        }
         if self.has_weights {
             self.rows.mute_weightless();
         }

@@ -70,6 +70,8 @@ pub(crate) struct Query {
     /// The widths over which a kink's curvature is smoothed, for Newton's matrix and for inference.
     pub smoothing: f64,
     pub window: f64,
+    /// Whether Newton's matrix stays near the Hessian where the loss is not convex.
+    pub observed: bool,
     /// Whether to sum Pearson's statistic.
     pub pearson: bool,
     /// Whether to keep each row's curvature or, if there are moments, its factor in each of them.

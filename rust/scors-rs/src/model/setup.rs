@@ -4,8 +4,9 @@ use super::family::{Family, Link};
 use super::linear::LinearModel;
 use super::penalty::{Penalty, Regulariser};
 use super::query::Totals;
+use super::terms::ColumnTerms;
 use crate::design::{
-    Dataset, Placed, first_look, learn_spreads, median, spread_about, standardise,
+    Dataset, Placed, Standardisation, first_look, learn_spreads, median, spread_about, standardise,
 };
 use crate::error::Result;
 use crate::kernels::{dispatch, elementary, vector};
@@ -29,6 +30,9 @@ pub(crate) struct Setup {
     pub null: Vec<f64>,
     /// The median size of the response's non-zero deviations.
     pub response_spread: f64,
+    pub terms: ColumnTerms,
+    /// If the penalty is standardised, the standard deviation of each column of `X`.
+    pub deviations: Vec<f64>,
 }
 
 impl Setup {
@@ -57,7 +61,9 @@ impl Setup {
             None => null_intercepts(family, data),
         };
         let response_spread = spread_about(middle, &mut responses);
-        Ok(Self { model: LinearModel { family, standardisation }, spread, null, response_spread })
+        let (model, (terms, deviations)) =
+            (LinearModel { family, standardisation }, Default::default());
+        Ok(Self { model, spread, null, response_spread, terms, deviations })
     }
 
     /// Fills in the spreads that are unknown from these rows.
@@ -120,37 +126,56 @@ impl Setup {
 
     /// The penalty in standardised coordinates, for a sum of losses of this total weight.
     pub(crate) fn regulariser(&self, penalty: Penalty, weight: f64) -> Regulariser {
-        let map = &self.model.standardisation;
-        let block = |strength: f64, power: i32| {
-            let mut block = vec![(strength * weight).min(LARGEST_STRENGTH); map.width()];
-            block[..map.first()].fill(0.0);
-            for (value, scale) in block[map.first()..].iter_mut().zip(&map.scale) {
-                *value = (*value * scale.powi(power)).min(LARGEST_STRENGTH);
+        let (map, terms) = (&self.model.standardisation, &self.terms);
+        let (mut l1, mut l2) = (vec![0.0; map.width()], vec![0.0; map.width()]);
+        let unbounded = (f64::NEG_INFINITY, f64::INFINITY);
+        let mut bounds = vec![unbounded; if terms.is_bounded() { map.width() } else { 0 }];
+        let capped = |strength: f64| strength.min(LARGEST_STRENGTH);
+        let (lasso, ridge) = (capped(penalty.l1 * weight), capped(penalty.l2 * weight));
+        for (variable, column, j) in map.slopes() {
+            let (factor, scale) = (terms.factor(variable), map.column(column).1);
+            let unit = scale * self.deviations.get(column).unwrap_or(&1.0);
+            l1[j] = capped(lasso * factor * unit);
+            l2[j] = capped(ridge * factor * unit * unit);
+            if let Some(bounds) = bounds.get_mut(j) {
+                let (lower, upper) = terms.bounds(variable);
+                *bounds = (lower / scale, upper / scale);
             }
-            map.factors
-                .iter()
-                .filter(|f| f.levels.is_absorbed)
-                .for_each(|f| block[f.span()].fill(0.0));
-            block
-        };
-        let (l1, mut l2) = (block(penalty.l1, 1), block(penalty.l2, 2));
-        self.fixed(penalty).into_iter().for_each(|j| l2[j] = FIXING_STRENGTH);
-        Regulariser { l1: l1.repeat(self.null.len()), l2: l2.repeat(self.null.len()) }
+        }
+        for j in self.fixed(penalty) {
+            l2[j] = FIXING_STRENGTH;
+            bounds.get_mut(j).into_iter().for_each(|bounds| *bounds = (0.0, 0.0));
+        }
+        let outputs = self.null.len();
+        Regulariser {
+            l1: l1.repeat(outputs),
+            l2: l2.repeat(outputs),
+            bounds: bounds.repeat(outputs),
+        }
     }
 
     /// The coordinates of one output that would be redundant, and are held at zero: the base of each
     /// factor that is not penalised, and an intercept whose place an absorbed factor takes.
     pub(crate) fn fixed(&self, penalty: Penalty) -> Vec<usize> {
-        let map = &self.model.standardisation;
-        let is_free = |factor: &&Placed| factor.levels.is_absorbed || penalty == Penalty::default();
-        let whole = map.carrier().or(map.factors.iter().find(is_free).filter(|_| !map.intercept));
+        Self::fixed_in(&self.model.standardisation, penalty, &self.terms)
+    }
+
+    /// [`Setup::fixed`] in the coordinates of `map`.
+    pub(crate) fn fixed_in(
+        map: &Standardisation,
+        penalty: Penalty,
+        terms: &ColumnTerms,
+    ) -> Vec<usize> {
+        let is_free = |&(variable, factor): &(usize, &Placed)| {
+            factor.levels.is_absorbed
+                || penalty == Penalty::default()
+                || terms.factor(variable) == 0.0
+        };
+        let free = (map.numeric()..).zip(&map.factors).filter(is_free).map(|(_, factor)| factor);
+        let whole = map.carrier().or(free.clone().next().filter(|_| !map.intercept));
         // Conjugate gradients converge faster on crossed effects that are left to float.
         let floats = |factor: &Placed| factor.levels.is_absorbed && factor.start >= map.head();
-        let based = map
-            .factors
-            .iter()
-            .filter(is_free)
-            .filter(|&f| Some(f) != whole && !floats(f) && f.levels.count > 0);
+        let based = free.filter(|&f| Some(f) != whole && !floats(f) && f.levels.count > 0);
         let intercept = (map.intercept && map.carrier().is_some()).then_some(0);
         based.map(|factor| factor.start + factor.levels.first).chain(intercept).collect()
     }

@@ -73,7 +73,8 @@ impl Candidate<'_> {
             if is_ruled && step != 0.0 && !probed.contains(&j) && probed.len() < MOST_PROBES {
                 probed.push(j);
                 let mut query = Query { smoothing: point.smoothing, ..Query::at(&point.theta) };
-                query.theta[j] += PROBE_CHANGE.copysign(step) / scale;
+                let probe = point.theta[j] + PROBE_CHANGE.copysign(step) / scale;
+                query.theta[j] = objective.penalty.bounded(j, probe);
                 let trial = objective.evaluate(query, control)?;
                 if trial.value < point.value {
                     return Ok(Some(trial));
@@ -105,7 +106,7 @@ impl Candidate<'_> {
 /// Names the columns that the data do not determine, or determine only barely.
 pub(super) fn collinearity(objective: &Objective, hessian: &Hessian) -> Option<Warning> {
     let (columns, penalty) = (&objective.model().standardisation, &objective.penalty);
-    if penalty.has_lasso() {
+    if penalty.has_kinks() {
         return None;
     }
     let Some(factor) = hessian.factor(objective) else {

@@ -65,6 +65,24 @@ impl Hessian {
         Ok(hessian)
     }
 
+    /// Puts the objective's ridge in the place of the `old` one.
+    pub(super) fn change_ridge(
+        &mut self,
+        objective: &Objective,
+        point: &mut Point,
+        old: &[f64],
+        control: &Control,
+    ) -> Result<()> {
+        (point.rows.hessian, point.rows.roots) =
+            (self.rows.take(), Vec::from_iter(self.root.take()));
+        let secants = std::mem::take(&mut self.secants);
+        *self = Self::new(objective, point, self.precision, control)?;
+        if old == objective.penalty.l2 {
+            self.secants = secants;
+        }
+        Ok(())
+    }
+
     /// The rows' part plus the past's, if it is stored.
     pub(super) fn sum(&self, objective: &Objective) -> Option<Cow<'_, Symmetric>> {
         let mut sum = Cow::Borrowed(self.rows.as_ref()?);

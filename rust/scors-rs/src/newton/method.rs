@@ -10,8 +10,9 @@ use super::steps::{Local, Needs, Step};
 use super::stopping::{Goal, Stopping};
 use crate::control::Control;
 use crate::error::{Error, Result};
+use crate::kernels::vector::inner;
 use crate::linalg::{moved, reciprocals};
-use crate::model::{Curvature, Query, SKETCH_VECTORS};
+use crate::model::{Curvature, Query, Regulariser, SKETCH_VECTORS};
 use crate::optim::{Method, Plan, Solution, Status};
 use crate::warning::Warning;
 
@@ -123,12 +124,13 @@ impl<'a> Newton<'a> {
             seed,
         } = start;
         let mut refresh = Refresh::new(&objective, rate, seed, goal == Goal::Rounding);
-        let (mut query, mut precision) = step.needs().query(theta, smoothing);
+        let (mut query, mut precision) =
+            step.needs().query(objective.penalty.project(theta), smoothing);
         let waits = curvature <= 0.0 && refresh.needs_total_curvature();
         if step.needs() == Needs::Hessian && known.is_none() && !waits {
             precision = refresh.ask(&mut query, |_| sketch.clone(), curvature);
         }
-        let null = objective.setup.null_parameters();
+        let null = objective.penalty.project(objective.setup.null_parameters());
         let is_cold = query.theta == null;
         let mut point = objective.evaluate(query, control)?;
         point.rows.hessian = point.rows.hessian.or(known);
@@ -172,6 +174,28 @@ impl<'a> Newton<'a> {
             });
         }
         Ok(solution)
+    }
+
+    /// Goes on under another `penalty` with the same bounds and kind of step. The last gradient and
+    /// Hessian give the first step towards its optimum, with no pass.
+    pub(crate) fn set_penalty(&mut self, penalty: Regulariser, control: &Control) -> Result<()> {
+        let Self { objective, point, hessian, .. } = self;
+        let old = std::mem::replace(&mut objective.penalty, penalty);
+        point.value += objective.penalty.value(&point.theta) - old.value(&point.theta);
+        for (j, gradient) in point.gradient.iter_mut().enumerate() {
+            *gradient += (objective.penalty.l2[j] - old.l2[j]) * point.theta[j];
+        }
+        point.smoothing = objective.setup.first_smoothing();
+        hessian.change_ridge(objective, point, &old.l2, control)?;
+        self.stopping.restart();
+        self.outcome = Outcome::default();
+        Ok(())
+    }
+
+    /// Half the rows' deviance at [`Newton::theta`], to within the last gap.
+    pub(crate) fn deviance(&self) -> f64 {
+        let Point { theta, rows, .. } = &self.point;
+        (rows.totals.deviance + inner(&rows.gradient, &moved(self.theta(), -1.0, theta))).max(0.0)
     }
 
     pub(crate) fn finish(mut self, limits: Limits, control: &Control) -> Result<Optimum> {
@@ -287,7 +311,7 @@ impl<'a> Newton<'a> {
         self.hessian.rows.as_ref().is_some_and(|rows| rows.head() == rows.side())
             && self.hessian.precision < Precision::Qr
             && past.is_none()
-            && !penalty.has_lasso()
+            && !penalty.has_kinks()
     }
 
     /// Ends the run at a point that meets the stopping rule, unless its small gap misleads.
@@ -297,7 +321,7 @@ impl<'a> Newton<'a> {
         let candidate = Candidate { objective, point, hessian, direction };
         let (is_exact, saturates) =
             (stopping.goal.is_exact(), objective.model().family.saturates());
-        let is_solved = is_exact && !objective.penalty.has_lasso();
+        let is_solved = is_exact && !objective.penalty.has_kinks();
         let is_blind = is_solved
             && (may_use_qr || hessian.precision == Precision::Sampled)
             && candidate.has_unseen_curvature(control)?;
@@ -330,7 +354,8 @@ impl<'a> Newton<'a> {
                 return self.raise_precision(Precision::Qr, control);
             }
             if direction.gap > 0.0 {
-                outcome.answer = moved(&point.theta, 1.0, &direction.step);
+                outcome.answer =
+                    objective.penalty.project(moved(&point.theta, 1.0, &direction.step));
             }
         }
         Ok(Some(Status::Converged))

@@ -69,10 +69,12 @@ impl Objective<'_> {
     }
 
     /// One pass.
-    pub(crate) fn evaluate(&self, query: Query, control: &Control) -> Result<Point> {
+    pub(crate) fn evaluate(&self, mut query: Query, control: &Control) -> Result<Point> {
         if !query.theta.iter().all(|x| x.is_finite()) {
             return Ok(Point { value: f64::INFINITY, ..Point::default() });
         }
+        // A lasso is used where rows are few, and there Fisher scoring can crawl or oscillate.
+        query.observed = self.penalty.has_kinks() && self.past.is_none();
         let rows = self.source.pass(self.model(), &query, control)?;
         let (Query { theta, smoothing, .. }, mut totals) = (query, rows.totals);
         let (mut value, mut gradient) = (totals.deviance, rows.gradient.clone());

@@ -52,7 +52,8 @@ impl Direction {
         let (derivative, mut first) = (-2.0 * self.gap, Some(first));
         backtrack(length, |length| {
             let query = first.take().unwrap_or_else(|| later.clone());
-            let theta = moved(&from.theta, length, &self.step);
+            // A step that ends on a bound may pass it by rounding.
+            let theta = objective.penalty.project(moved(&from.theta, length, &self.step));
             let to = objective.evaluate(Query { theta, ..query }, control)?;
             let rise = to.value - from.value;
             // Near the optimum a change of value is lost in rounding, but the derivative is not.

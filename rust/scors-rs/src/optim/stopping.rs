@@ -102,7 +102,7 @@ impl<'a> Tolerance<'a> {
             *near = x + *near * ROUNDING * x.abs().max(start.abs().min(1.0));
         }
         let sizes = term_sizes(self.problem, x, &nearby, control)?;
-        let Regulariser { l1, l2 } = &self.penalty;
+        let Regulariser { l1, l2, .. } = &self.penalty;
         // Every ridge term counts as the largest, for a parameter that no other term involves.
         let ridge = x.iter().zip(l2).fold(0.0, |most, (x, l2)| (l2 * x).abs().max(most));
         let allowed = |(j, [size, rounding]): (usize, &[f64; 2])| {

@@ -76,6 +76,10 @@ impl Estimator {
             "half_life",
             "must be a finite number of rows, at least 1, got {half_life}"
         );
+        if let Some(option) = settings.terms.in_use() {
+            let other = "leave it out, or use fit or a pooled stream";
+            return Err(Error::unsupported(option, "a Forgetting stream", other));
+        }
         if settings.penalty.l1 > 0.0 {
             let other = "set l1_ratio (or l1) to 0, or use a pooled stream";
             return Err(Error::unsupported("an L1 penalty", "a Forgetting stream", other));

@@ -65,7 +65,9 @@ impl Forgetting {
             map = map.with_factors(&factors.levels, 0, |_| false);
         }
         let model = LinearModel { family: settings.family, standardisation: map };
-        let setup = Setup { model, spread: vec![], null: vec![0.0; outputs], response_spread: 0.0 };
+        let (spread, response_spread, terms, deviations) = Default::default();
+        let setup =
+            Setup { model, spread, null: vec![0.0; outputs], response_spread, terms, deviations };
         Ok((setup, factors.places(numeric, recursion.width(), outputs)))
     }
 

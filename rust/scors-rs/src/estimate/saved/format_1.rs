@@ -261,7 +261,16 @@ impl Settings {
             Covariance::Robust => inference::Covariance::Robust,
         });
         let penalty = model::Penalty { l1, l2 };
-        snapshot::Settings { family, penalty, fit_intercept, covariance, tol, max_iter, seed }
+        snapshot::Settings {
+            family,
+            penalty,
+            fit_intercept,
+            covariance,
+            tol,
+            max_iter,
+            seed,
+            terms: Default::default(),
+        }
     }
 }
 
@@ -293,7 +302,8 @@ impl Setup {
         require(self.centred.len() <= self.centre.len(), "too many centred columns")?;
         let [centre, factor, spread, null] =
             [self.centre, self.factor, self.spread, self.null].map(Floats);
-        Ok(snapshot::Setup { centre, factor, spread, null, response_spread })
+        let (terms, deviations) = Default::default();
+        Ok(snapshot::Setup { centre, factor, spread, null, response_spread, terms, deviations })
     }
 }
 

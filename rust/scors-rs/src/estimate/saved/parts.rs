@@ -26,7 +26,7 @@ macro_rules! copy_fields {
 pub(crate) use copy_fields;
 
 copy_fields!(Estimator, snapshot::Settings:
-    family, penalty, fit_intercept, covariance, tol, max_iter, seed);
+    family, penalty, fit_intercept, covariance, tol, max_iter, seed, terms);
 copy_fields!(Levels, snapshot::Levels: count, first, is_absorbed);
 copy_fields!(Totals, snapshot::Totals:
     deviance, weight, weight_squares, score_squares, curvature, pearson);
@@ -98,7 +98,16 @@ impl snapshot::Setup {
         let Standardisation { centre, scale: factor, .. } = &setup.model.standardisation;
         let [centre, factor, spread, null] =
             [centre, factor, &setup.spread, &setup.null].map(|part| Floats(part.clone()));
-        Self { centre, factor, spread, null, response_spread: setup.response_spread }
+        let (terms, deviations) = (setup.terms.clone(), Floats(setup.deviations.clone()));
+        Self {
+            centre,
+            factor,
+            spread,
+            null,
+            response_spread: setup.response_spread,
+            terms,
+            deviations,
+        }
     }
 
     pub(crate) fn restore(self, raw: &LinearModel) -> Result<Setup> {
@@ -113,7 +122,12 @@ impl snapshot::Setup {
         require(is_invertible, "an impossible centre or scale")?;
         let spread = self.spread.of_len(raw.width(), "the spreads")?;
         let null = self.null.of_len(raw.family.outputs(), "the null model")?;
-        Ok(Setup { model, spread, null, response_spread: self.response_spread })
+        let (terms, deviations) = (self.terms, self.deviations.0);
+        require(
+            terms.check().is_ok() && deviations.iter().all(|&d| d > 0.0),
+            "an impossible penalty",
+        )?;
+        Ok(Setup { model, spread, null, response_spread: self.response_spread, terms, deviations })
     }
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::{Floats, Indices, Keys};
 use crate::inference::Covariance;
-use crate::model::{Family, Penalty};
+use crate::model::{ColumnTerms, Family, Penalty};
 
 /// The family, the numeric columns and the factors that saved rows must suit.
 pub(crate) type Shape<'a> = (Family, usize, &'a [crate::design::Levels]);
@@ -48,6 +48,8 @@ pub(crate) struct Settings {
     pub tol: Option<f64>,
     pub max_iter: Option<u64>,
     pub seed: u64,
+    #[serde(default)]
+    pub terms: ColumnTerms,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -104,6 +106,10 @@ pub(crate) struct Setup {
     pub spread: Floats,
     pub null: Floats,
     pub response_spread: f64,
+    #[serde(default)]
+    pub terms: ColumnTerms,
+    #[serde(default)]
+    pub deviations: Floats,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

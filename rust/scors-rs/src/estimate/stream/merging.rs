@@ -49,6 +49,7 @@ impl Stream {
     ) -> Result<()> {
         let (mine, theirs) = (&self.state, &other.state);
         [mine, theirs].iter().try_for_each(|state| refuse_absorbed(&state.pending.factors))?;
+        mine.settings.refuse_standardize("a stream")?;
         ensure!(
             mine.settings.is_same_model(&theirs.settings),
             "other",

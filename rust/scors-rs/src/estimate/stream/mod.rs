@@ -95,6 +95,7 @@ impl Estimator {
     /// Checks that a stream can hold the model of rows like those of `x`.
     fn check_streamable(&self, x: &Matrix, control: &Control) -> Result<()> {
         refuse_absorbed(&x.factors())?;
+        self.refuse_standardize("a stream")?;
         let (_, model) = self.checked(x, Route::Partitions, control)?;
         if self.covariance.is_some() && is_wide(&model) {
             let what = format!(
@@ -315,6 +316,7 @@ impl State {
         let family = self.settings.family;
         refuse_absorbed(&self.pending.factors)?;
         self.pending.check_like(&data.x)?;
+        self.settings.check_terms(&data.x)?;
         family.check_data(data)?;
         self.check_can_go_on(false)?;
         self.settings.check_clusters(data.ways())?;

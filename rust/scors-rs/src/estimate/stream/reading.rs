@@ -82,7 +82,7 @@ impl State {
             warnings.retain(|w| !matches!(w, Warning::Collinear { .. } | Warning::Separated));
             warnings.push(Warning::Separated);
         }
-        if settings.penalty.l1 == 0.0 {
+        if settings.penalty.l1 == 0.0 && !settings.terms.is_bounded() {
             // A diagonal lets the classes' slopes drift together, which changes no prediction.
             let raw = optimum.solution.x.as_slice_mut().unwrap_or_default();
             sums.setup.model.centre_classes(raw, sums.setup.model.width());

@@ -36,13 +36,15 @@ impl Kept<'_> {
     }
 
     fn separated_in_sample(&self, settings: &Estimator, control: &Control) -> Result<Vec<usize>> {
-        let (sums, is_free) = (self.sums, settings.penalty == Penalty::default());
+        let sums = self.sums;
+        let is_free =
+            settings.penalty == Penalty::default() || settings.terms.penalty_factor.contains(&0.0);
         if !(sums.may_be_separated && is_free && settings.family.saturates()) {
             return Ok(Vec::new());
         }
         let rows = reweighted(&self.data, self.full_weights());
         let past = sums.past.as_ref().map(|past| &past.quadratic);
-        let problem = (&rows, past, sums.setup.regulariser(settings.penalty, 0.0));
+        let problem = (&rows, past, sums.setup.regulariser(settings.penalty, self.total_weight()));
         let start = Start { theta: sums.theta.clone(), ..Start::cold(&sums.setup, settings.seed) };
         let goal = Goal::exact(None, sums.theta.len(), f64::INFINITY);
         let (optimum, ()) =

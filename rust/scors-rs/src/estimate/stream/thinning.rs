@@ -82,7 +82,8 @@ impl State {
             (0..data.len()).map(|i| data.weight(i) + self.sample.marks.stands_for[i]).collect();
         let data = reweighted(&data, weights);
         let raw = self.raw_model(&levels);
-        let fresh = Setup::new(&raw, &data, MAX_EXPONENT)?;
+        let fresh =
+            Setup { terms: self.settings.terms.clone(), ..Setup::new(&raw, &data, MAX_EXPONENT)? };
         let mut sums = match &self.sums {
             Some(sums) => sums.with_levels(&self.settings, &levels),
             None => Sums::new(fresh.clone(), fresh.null_parameters(), None),

@@ -38,7 +38,7 @@ pub(super) fn check(
     let (n, dim) = (problem.n_samples() as f64, x.len());
     let (Structure::Linear(glm), true) = (problem.structure(), rows >= n) else { return Ok(None) };
     let penalty = Regulariser::of(glm);
-    let is_full = !penalty.has_lasso() && (dim <= CHEAP_DIM || (dim as f64).powi(2) < rows / 2.0);
+    let is_full = !penalty.has_kinks() && (dim <= CHEAP_DIM || (dim as f64).powi(2) < rows / 2.0);
     let curvature = if is_full { Curvature::None } else { Curvature::Diagonal };
     let summary = glm.pass(&Query { curvature, ..Query::at(x) }, control)?;
     if !summary.is_finite() {

@@ -71,7 +71,7 @@ pub(crate) fn choose_step<'a>(
             || dim < model.dim()
             || cost.hessian < passes * cost.gradient && (dim as f64).powi(3) < cube * pass
     };
-    Ok(match (penalty.has_lasso(), data) {
+    Ok(match (penalty.has_kinks(), data) {
         (false, _) if is_narrow => Box::new(cholesky::Cholesky),
         (false, data) => Box::new(conjugate::ConjugateGradients::new(model, data)),
         (true, data) if is_narrow && data.is_none_or(has_cheap_hessian) => {
@@ -79,7 +79,7 @@ pub(crate) fn choose_step<'a>(
         }
         (true, Some(data)) => Box::new(working_set::WorkingSet::new(model, data)?),
         (true, None) => {
-            let what = format!("an L1 penalty on more than {MAX_HESSIAN_DIM} parameters");
+            let what = format!("an L1 penalty or bounds on more than {MAX_HESSIAN_DIM} parameters");
             return Err(Error::unsupported(
                 "a fit in batches",
                 what,

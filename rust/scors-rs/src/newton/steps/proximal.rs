@@ -8,6 +8,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::kernels::vector::add_scaled;
 use crate::linalg::{Factor, Symmetric, moved};
+use crate::newton::objective::Objective;
 
 /// The subproblem is cheap beside a pass, so only this share of its gap is left.
 const REDUCTION: f64 = 1e-6;
@@ -42,11 +43,25 @@ impl Step for Proximal {
         if tail.is_none() {
             local.hessian.secants.correct(&mut quadratic.hessian);
         }
+        fix_gauge(objective, &mut quadratic.hessian);
         minimise(&mut quadratic, &mut x, &objective.penalty, (REDUCTION, 0.0), control)?;
         let step = moved(&x, -1.0, &point.theta[..head]);
         let Some((tail, _)) = tail else { return Ok(step) };
         let downhill: Vec<f64> = point.gradient.iter().map(|g| -g).collect();
         tail.complete(step, &downhill, local.reduction(), control)
+    }
+}
+
+/// Softmax is flat along what all classes share of a free coefficient, and a solve would go so far
+/// that way that the step lost its digits. Curvature there changes nothing else.
+fn fix_gauge(objective: &Objective, hessian: &mut Mat<f64>) {
+    let (model, penalty) = (objective.model(), &objective.penalty);
+    let (width, classes) = (model.width(), model.family.outputs());
+    for j in (0..width).filter(|&j| classes > 1 && penalty.is_free(j) && penalty.is_unbounded(j)) {
+        let shared = || (j..model.dim()).step_by(width);
+        let curvature =
+            shared().map(|at| hessian[(at, at)]).sum::<f64>() / (classes * classes) as f64;
+        shared().for_each(|a| shared().for_each(|b| hessian[(a, b)] += curvature));
     }
 }
 

@@ -35,7 +35,7 @@ pub(super) fn minimise(
     let (all, flat): (Vec<usize>, Vec<usize>) =
         (0..x.len()).partition(|&j| quadratic.curvature(j) > NO_CURVATURE);
     // A coordinate without curvature has no data, and only its penalty counts.
-    flat.into_iter().filter(|&j| !penalty.is_free(j)).for_each(|j| x[j] = 0.0);
+    flat.into_iter().filter(|&j| !penalty.is_free(j)).for_each(|j| x[j] = penalty.bounded(j, 0.0));
     let mut total = 0.0;
     for _ in 0..MOST_ROUNDS {
         let before = total;

@@ -99,11 +99,15 @@ impl Step for WorkingSet<'_> {
 fn choose(local: &Local) -> Vec<usize> {
     let (penalty, point) = (&local.objective.penalty, local.point);
     let (mut set, mut outside) = (Vec::new(), Vec::new());
-    for (j, (&x, gradient)) in point.theta.iter().zip(&point.gradient).enumerate() {
+    for (j, (&x, &gradient)) in point.theta.iter().zip(&point.gradient).enumerate() {
+        let (breach, length) =
+            (penalty.violation(j, x, gradient), || local.hessian.diagonal[j].sqrt());
         if penalty.is_smooth_at(j, x) {
             set.push(j);
-        } else if gradient.abs() > NEARLY_ACTIVE * penalty.l1[j] {
-            outside.push(((gradient.abs() - penalty.l1[j]) / local.hessian.diagonal[j].sqrt(), j));
+        } else if breach != 0.0 {
+            outside.push((breach.abs() / length(), j));
+        } else if x == 0.0 && penalty.violation(j, x, gradient / NEARLY_ACTIVE) != 0.0 {
+            outside.push(((gradient.abs() - penalty.l1[j]) / length(), j));
         }
     }
     let room = set.len().max(LEAST_GROWTH);

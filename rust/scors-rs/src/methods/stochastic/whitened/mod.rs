@@ -202,13 +202,13 @@ impl<'a> Whitened<'a> {
         let is_given = matches!(direction, Some(Direction::Weighted(_)));
         let is_sparse = glm.is_some_and(|glm| glm.data.x.is_sparse());
         let has_matrix = dim <= if glm.is_some() && !is_sparse { FULL_DENSE_DIM } else { FULL_DIM };
-        let mut is_full = has_matrix && !is_given && !penalty.has_lasso();
+        let mut is_full = has_matrix && !is_given && !penalty.has_kinks();
         let is_dense_law = matches!(direction, Some(Direction::Gaussian | Direction::Spherical));
         let epoch = match saved.epoch.take() {
             Some(epoch) => {
                 epoch.check(dim, saved.n_iter, glm.is_some())?;
                 is_full = if glm.is_some() { epoch.whitening.is_full() } else { is_full };
-                require(!(is_full && penalty.has_lasso()), "a wrong whitening")?;
+                require(!(is_full && penalty.has_kinks()), "a wrong whitening")?;
                 epoch
             }
             None => {
