@@ -8,7 +8,7 @@ import scors_rs as sr
 from study import Study, print_table
 
 study = Study(__doc__)
-RUNS, ROWS, KEPT = 40 if study.quick else 1000, 10_000, 2000
+RUNS, ROWS, KEPT = 40 if study.quick else 500, 5000, 1000
 TRUTH = np.array([0.2, 0.4, -0.3, 0.0])
 # A run counts whether or not it warns.
 warnings.simplefilter("ignore", sr.DataWarning)

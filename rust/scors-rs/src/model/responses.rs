@@ -143,18 +143,6 @@ impl Responses {
                 inner(&classes, &half_deviances(family, self.mean, &[0.0, 1.0])) * self.weight;
             return;
         }
-        if family.facts().is_quadratic {
-            let mut squares = [0.0; RUN];
-            for (y, weights) in runs(y, weights) {
-                let (mean, squares) = (self.mean, &mut squares[..y.len()]);
-                dispatch!(|_simd| squares
-                    .iter_mut()
-                    .zip(y)
-                    .for_each(|(to, y)| *to = (y - mean) * (y - mean)));
-                self.spread += 0.5 * inner(weights, squares);
-            }
-            return;
-        }
         // Most counts are the same, and with one sum each would wait for the one before it.
         let mut counts = [[0.0; LANES]; SMALL_COUNTS];
         let has_counts = !family.facts().has_dispersion && !family.has_trials();
@@ -189,7 +177,9 @@ impl Responses {
 
     fn add_each(&mut self, family: Family, y: &[f64], weights: &[f64]) {
         if !y.is_empty() {
-            self.spread += inner(weights, &half_deviances(family, self.mean, y));
+            let spread = family.quick_spread(self.mean, y, weights);
+            self.spread +=
+                spread.unwrap_or_else(|| inner(weights, &half_deviances(family, self.mean, y)));
             self.terms += family.likelihood_terms(y, weights);
         }
     }

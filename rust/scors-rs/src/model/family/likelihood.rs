@@ -7,6 +7,9 @@ use libm::lgamma;
 use super::Family;
 use super::distribution::times;
 use super::linked::Law;
+use crate::kernels::dispatch;
+use crate::kernels::elementary::ln;
+use crate::kernels::vector::inner;
 use crate::model::responses::Responses;
 
 /// From here on, four terms of Stirling's series are within 1e-12.
@@ -22,6 +25,22 @@ fn stirling_remainder(y: f64) -> f64 {
 }
 
 impl Family {
+    /// Half the deviance of these rows about one mean, if there is a quicker way than by the loss.
+    pub(crate) fn quick_spread(self, mean: f64, y: &[f64], weights: &[f64]) -> Option<f64> {
+        let law = self.pair().map(|(law, _)| law);
+        let mut values = matches!(law, Some(Law::Gaussian | Law::Gamma)).then(|| y.to_vec())?;
+        dispatch!(|simd| match law {
+            Some(Law::Gamma) => {
+                let scale = mean.recip();
+                for y in &mut values {
+                    *y = *y * scale - 1.0 - ln(simd, *y * scale);
+                }
+            }
+            _ => values.iter_mut().for_each(|y| *y = 0.5 * (*y - mean) * (*y - mean)),
+        });
+        Some(inner(weights, &values)).filter(|spread| spread.is_finite())
+    }
+
     /// For counts or shares, the saturated model's log likelihood. For the inverse gaussian, Σ w ln y.
     pub(crate) fn likelihood_terms(self, y: &[f64], weights: &[f64]) -> f64 {
         let (rows, rest) = (y.iter().copied().zip(weights.iter().copied()), stirling_remainder);
