@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scors_rs as sr
+import states
 from recipes import LATER_ROWS, Recipe
 from simulate import parameters
 
@@ -97,3 +98,18 @@ def test_every_released_format_opens_and_goes_on(path):
     for problem, step, result in saved["runs"]:
         assert problem.value(result.x) == pytest.approx(result.trace.value[-1])
         assert step.scale == 0.1
+
+
+def saved_states():
+    for path in sorted(FIXTURES.glob("states_*.pickle.xz")):
+        for name, entry in pickle.loads(lzma.decompress(path.read_bytes())).items():
+            yield pytest.param(name, *entry, id=f"{path.name.split('.')[0]} {name}")
+
+
+@pytest.mark.parametrize(("name", "saved", "before", "after"), list(saved_states()))
+def test_factors_streams_and_solvers_open_and_go_on(name, saved, before, after):
+    state = pickle.loads(saved)
+    np.testing.assert_allclose(states.answer(state), before, rtol=1e-3)
+    if after is not None:
+        # Rounding on another processor can change which rows are drawn.
+        np.testing.assert_allclose(states.answer(states.go_on(name, state)), after, rtol=0.05)

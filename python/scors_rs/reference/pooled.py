@@ -90,11 +90,12 @@ def pooled(
             pool.gram += X[gone].T * controls(gone, pool)[:, 3] @ X[gone]
         return np.asarray(rows[stays])
 
-    inverse = np.eye(d)
+    inverse: Floats = np.eye(d)
     while True:
         for _ in range(100):
             gradient, hessian, residuals = correct(theta, inverse)
-            step = (inverse := np.linalg.inv(hessian)) @ gradient
+            inverse = np.asarray(np.linalg.inv(hessian), float)
+            step = inverse @ gradient
             theta = theta - step / max(1, np.abs(X[kept] @ step).max() / 4)
             if step @ gradient < 1e-8:
                 break
@@ -103,7 +104,9 @@ def pooled(
         if seen == len(y):
             return theta, float(u * (1 + u) @ errors**2 / ((1 + u) @ values[:, 2]))
         rates = SIZE_SHARES / ((1 + u) @ values)
-        sizes = (1 + u) * (values @ rates + RESIDUAL_SHARE * errors / max((1 + u) @ errors, 1e-300))
+        sizes = (1 + u) * (
+            values @ rates + RESIDUAL_SHARE * errors / (float((1 + u) @ errors) or 1.0)
+        )
         factor = 1.0
         for _ in range(100):
             factor *= LEFT * max_rows / np.minimum(1, factor * sizes).sum()
