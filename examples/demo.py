@@ -32,15 +32,6 @@ def one_pass(rows, **options):
     return model
 
 
-def scors():
-    # A first-order method needs columns of like scale, so this one is standardised by hand.
-    centre, scale = X.mean(0), X.std(0)
-    x = sr.scors(
-        sr.GLM((X - centre) / scale, y, fit_intercept=True), n_iter=3_000_000, average=True
-    ).x
-    return np.append(x[0] - x[1:] @ (centre / scale), x[1:] / scale)
-
-
 def peer(model):
     return lambda: parameters(model.fit(X, y))
 
@@ -48,7 +39,7 @@ def peer(model):
 runs = {
     "scors-rs, exact fit": lambda: parameters(sr.GLMClassifier().fit(X, y)),
     "scors-rs, one pass": lambda: parameters(one_pass(X)),
-    "scors-rs, SCORS (3e6 steps)": scors,
+    "scors-rs, SCORS (2e6 steps)": lambda: sr.scors(problem, n_iter=2_000_000).x,
     "scikit-learn, newton-cholesky": peer(LogisticRegression(C=1e12, solver="newton-cholesky")),
     "scikit-learn, lbfgs": peer(LogisticRegression(C=1e12)),
     "scikit-learn, one SGD epoch": peer(

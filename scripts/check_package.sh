@@ -23,7 +23,7 @@ cd "$scratch"
 first_block python "$root/README.md" > readme.py
 for source in "$root"/dist/*-abi3-*.whl "git+file://$root"; do
   "$root/.venv/bin/python" -m venv --clear clean
-  clean/bin/python -m pip install --quiet --no-cache-dir "$source"
+  clean/bin/python -m pip install --quiet --no-cache-dir "$source" statsmodels
   clean/bin/python readme.py
 done
 
