@@ -69,7 +69,7 @@ MAKERS = {
     "adagrad": lambda: sr.adagrad(_problem(FIRST), n_iter=20_000),
     "streaming_newton": lambda: sr.streaming_newton(_problem(FIRST)),
 }
-ENDED = ("absorbed effects", "negative binomial", "cross-validated")
+ENDED = ("fit with a link", "absorbed effects", "negative binomial", "cross-validated")
 """The states that cannot go on."""
 
 
