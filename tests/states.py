@@ -1,4 +1,4 @@
-"""The states in `fixtures/states_*.pickle.xz`: how each is made, asked for its answer, and goes on."""
+"""The states in `fixtures/states_*.pickle.xz`: how each is made, answers and goes on."""
 
 import numpy as np
 import pandas as pd

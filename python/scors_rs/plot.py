@@ -104,7 +104,8 @@ def path(fits: PenaltyPath, *, labels: int = 10, ax: Axes | None = None) -> Axes
     if len(named):
         lines = ax.plot(fits.alphas, coefs[:, named])
         # A legend would hide a name that begins with an underscore, were it given at once.
-        legend = ax.legend(lines, ["name"] * len(named), fontsize="small", loc="upper left")
+        blanks = ["name"] * len(named)
+        legend = ax.legend(lines, blanks, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         for text, j in zip(legend.get_texts(), named, strict=True):
             text.set(text=names[j], parse_math=False)
     _falling_alphas(ax, fits.alphas)
