@@ -34,9 +34,9 @@ fn tiles(criterion: &mut Criterion, stride: usize) {
     let (rows, size) = (Panel::new(&cells, ROWS, stride, stride), ROWS * stride);
     let (mut sum, mut ahead) = (Aligned::zeros(stride * stride), Ahead::default());
     for count in [1, 4] {
-        measure(criterion, &format!("margins on {count}, d = {stride}"), size, |path| {
+        measure(criterion, &format!("products on {count}, d = {stride}"), size, |path| {
             let (bias, out) = (&scales[..count], black_box(&mut *sum));
-            dispatch!(path, |simd| dense::margins(simd, rows, &vectors, bias, out, &mut ahead));
+            dispatch!(path, |simd| dense::multiply(simd, rows, &vectors, bias, out, &mut ahead));
         });
     }
     measure(criterion, &format!("accumulate, d = {stride}"), size, |path| {
