@@ -11,8 +11,9 @@ demo: build
 
 test: test-python test-rust
 
+# With a process on each core, BLAS threads would only spin against each other.
 test-python: $(VENV)/test.stamp build
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 test-rust: build
 	cargo test $(PACKAGES)

@@ -54,7 +54,8 @@ def rows(family, n=2000, d=4, seed=0):
 
 def estimator(family, **options):
     if family in (*CLASSIFIERS, "cloglog"):
-        return sr.GLMClassifier(family if family in ("probit", "cloglog") else "logit", **options)
+        link = family if family in ("probit", "cloglog") else "logit"
+        return sr.GLMClassifier(**{"link": link} | options)
     return sr.GLMRegressor(family, **options)
 
 

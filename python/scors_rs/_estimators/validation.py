@@ -107,6 +107,7 @@ class GLMRegressorCV(RegressorCVOptions, CrossValidated, GLMRegressor):
         alphas_: The alphas that were tried, falling.
         cv_deviance_: The weighted mean deviance of the held-out rows, for each alpha and fold.
 
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(100, 4))
     >>> np.flatnonzero(GLMRegressorCV().fit(X, X[:, 2]).coef_).tolist()
     [2]
