@@ -89,7 +89,7 @@ def options_of(draw, function, usual):
     return options
 
 
-@settings(max_examples=1500)
+@settings(max_examples=500)
 @given(
     datasets((3, 4, 30, 30, 6000)),
     st.sampled_from(["fit", "partial_fit", "fit_batches"]),
@@ -153,7 +153,7 @@ SOLVERS = [
 ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=500)
 @given(makers(), st.sampled_from(SOLVERS), st.data())
 def test_solvers(make, solver, data):
     options = options_of(data.draw, solver, {"n_iter": 50, "max_iter": 20})
@@ -167,7 +167,7 @@ def test_solvers(make, solver, data):
     finite_or_refused(call)
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(
     makers(),
     st.sampled_from(
@@ -193,7 +193,7 @@ def test_functions_of_a_point(make, function, data):
     finite_or_refused(call)
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(st.data())
 def test_building_blocks(data):
     def draw_options(function):

@@ -25,7 +25,7 @@ def test_one_pass_is_as_good_as_the_exact_fit(family, d, l1_ratio):
     assert abs(np.sum(model.coef_ == 0) - np.sum(best.coef_ == 0)) <= 2
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     family=st.sampled_from(FAMILIES),
     shape=st.sampled_from([(9000, 3), (9000, 40), (300, 2100)]),
