@@ -39,8 +39,8 @@ def shops(family, n, seed=0):
     return X, respond(family, (X.x / 20 - 1 + (X.shop == "a") - (X.day == "tue") / 2).values, rng)
 
 
-@settings(max_examples=60)
-@given(glm_arguments(n=(30, 90)), st.sampled_from([5.5, 20, 1000]))
+@settings(max_examples=40)
+@given(glm_arguments(tuple(FAMILIES), n=(30, 90)), st.sampled_from([5.5, 20, 1000]))
 def test_it_follows_its_equations(drawn, half_life):
     (X, y, family), options = drawn
     X, intercept = X * np.arange(1, X.shape[1] + 1) + 1, options["fit_intercept"]

@@ -52,7 +52,7 @@ def forgetting(problem: GLM, half_life: float) -> Floats:
     family, raw, outputs = problem.family, problem.X, problem.outputs
     width, power = raw.shape[1], _power(family)
     intercept = problem.fit_intercept
-    saturates = family != "gaussian" and not isinstance(family, Huber)
+    saturates = family in ("logistic", "probit", "softmax") or power > 0
     theta, H = np.zeros(outputs * width), np.zeros((outputs * width,) * 2)
     ridge, penalty = np.zeros(width), np.zeros_like(theta)
     centre = np.r_[0, raw[0, 1:]] if intercept else np.zeros(width)
