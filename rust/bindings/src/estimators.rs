@@ -209,7 +209,8 @@ impl Stream {
         run: Run,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let data = data.dataset()?;
-        let out = self.update(py, &run, |stream, control| stream.predict_then_fit(&data, control));
+        let out =
+            self.update(py, &run, |stream, control| stream.predict_then_fit_with(&data, control));
         Ok(out?.into_pyarray(py))
     }
 

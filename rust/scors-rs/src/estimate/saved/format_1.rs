@@ -232,6 +232,7 @@ fn sums_of(setup: snapshot::Setup, theta: Vec<f64>, past: snapshot::Past) -> sna
         theta,
         past,
         pools,
+        regions: None,
         totals,
         sketch,
         rates,

@@ -130,6 +130,7 @@ pub(crate) struct Sums {
     pub theta: Floats,
     pub past: Option<Past>,
     pub pools: Vec<Pool>,
+    pub regions: Option<Regions>,
     pub totals: Totals,
     pub sketch: Floats,
     pub rates: Option<[f64; 4]>,
@@ -138,6 +139,12 @@ pub(crate) struct Sums {
     pub trust: f64,
     pub may_be_separated: bool,
     pub smoothing: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Regions {
+    pub vectors: Floats,
+    pub shifts: Floats,
 }
 
 #[derive(Serialize, Deserialize)]

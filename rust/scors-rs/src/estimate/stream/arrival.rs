@@ -184,28 +184,35 @@ impl State {
         };
         parallel::for_each_ordered((chunk.len() - start) / size, control, work, |part| {
             let Some(part) = part.filter(|_| !is_over.load(Relaxed)) else { return };
-            outcome = part.and_then(|(pool, kept): (Pool, Staying)| {
-                self.add_responses(&kept.responses);
+            outcome = part.and_then(|parts: Vec<Parted>| {
                 self.taken += size as u64;
-                let open = self.sums.as_mut().and_then(|sums| Arc::make_mut(sums).pools.last_mut());
-                open.into_iter().for_each(|open| Arc::make_mut(open).add(&pool));
-                let cells = self.sample.rows.cells();
-                self.sample.extend_marked(chunk.data, kept.rows.into_iter(), kept.marks)?;
-                // An extreme value gives its row an extreme leverage, so it is among those that stay.
-                check_values(&self.sample.rows, cells)
+                parts.into_iter().try_for_each(|part| self.add_parted(chunk.data, part))
             });
             is_over.store(outcome.is_err() || self.next_block() != Some(size), Relaxed);
         })?;
         outcome.map(|()| (self.taken - taken) as usize)
     }
+
+    fn add_parted(&mut self, data: &Dataset, part: Parted) -> Result<()> {
+        self.add_responses(&part.responses);
+        for sums in self.sums.iter_mut().map(Arc::make_mut) {
+            Arc::make_mut(&mut sums.pools[part.pool]).add(&part.gone);
+        }
+        let cells = self.sample.rows.cells();
+        self.sample.extend_marked(data, part.staying.into_iter(), part.marks)?;
+        // An extreme value gives its row an extreme leverage, so it is among those that stay.
+        check_values(&self.sample.rows, cells)
+    }
 }
 
-/// The rows of a block that stay, by their positions in the chunk.
-#[derive(Default)]
-struct Staying {
-    /// Of all the block's rows.
+/// The rows of a block that belong to one pool, after the sieve.
+struct Parted {
+    pool: usize,
+    /// Of all of them.
     responses: Responses,
-    rows: Vec<usize>,
+    gone: Pool,
+    /// The others, by their positions in the chunk.
+    staying: Vec<usize>,
     marks: Marks,
 }
 
@@ -223,41 +230,62 @@ struct Sieve<'a> {
 
 impl Sieve<'_> {
     /// `stream` is the number of rows before the block.
-    fn block(&self, chunk: &Chunk, range: Range<usize>, stream: u64) -> Result<(Pool, Staying)> {
+    fn block(&self, chunk: &Chunk, range: Range<usize>, stream: u64) -> Result<Vec<Parted>> {
+        let (Sums { regions, setup, .. }, pools) = (self.sums, self.sums.open_pools());
         // Rows are read in place only where that rounds exactly as reading them from a buffer does.
-        let x = &chunk.data.x;
-        if chunk.positions.is_none() && x.row_major().is_some() && !self.kind.is_sparse() {
-            return self.part(chunk.data, range, &[], stream);
+        let is_alike = chunk.data.x.row_major().is_some() && !self.kind.is_sparse();
+        if is_alike && chunk.positions.is_none() && regions.is_none() {
+            return Ok(vec![self.part((chunk.data, range), &[], (pools.start, stream))?]);
         }
+        let mut groups = vec![Vec::from_iter(chunk.rows(range))];
+        if let Some(regions) = regions {
+            let (all, map) = (groups.swap_remove(0), &setup.model.standardisation);
+            let (rows, _) = self.copy(chunk.data, &all)?;
+            let places = Vec::from_iter(0..all.len());
+            groups = regions.groups(&rows.view_with(&self.levels)?, map, &places)?;
+            groups.iter_mut().flatten().for_each(|row| *row = all[*row]);
+        }
+        let (mut parts, mut stream) = (Vec::new(), stream);
+        for (pool, group) in pools.zip(groups).filter(|(_, group)| !group.is_empty()) {
+            let (rows, unknown) = self.copy(chunk.data, &group)?;
+            let rows = rows.view_with(&self.levels)?;
+            let mut part = self.part((&rows, 0..group.len()), &unknown, (pool, stream))?;
+            part.staying.iter_mut().for_each(|row| *row = group[*row]);
+            parts.push(part);
+            stream += group.len() as u64;
+        }
+        Ok(parts)
+    }
+
+    /// A copy of some rows, and whether each has a level that the model lacks. Those get no levels.
+    fn copy(&self, data: &Dataset, positions: &[usize]) -> Result<(Buffer, Vec<bool>)> {
         let mut rows = self.kind.clone();
-        rows.extend(chunk.data, chunk.rows(range.clone()))?;
+        rows.extend(data, positions.iter().copied())?;
         let is_new =
             |(code, levels): (&u32, &Levels)| *code != NO_LEVEL && *code as usize >= levels.count;
-        let with_new_levels = rows.codes.chunks_exact(self.levels.len().max(1));
-        let unknown: Vec<bool> =
-            with_new_levels.map(|codes| codes.iter().zip(&self.levels).any(is_new)).collect();
-        for (i, _) in unknown.iter().enumerate().filter(|(_, is_unknown)| **is_unknown) {
-            rows.codes[i * self.levels.len()..][..self.levels.len()].fill(NO_LEVEL);
-        }
-        let (pool, mut kept) =
-            self.part(&rows.view_with(&self.levels)?, 0..rows.len(), &unknown, stream)?;
-        kept.rows.iter_mut().for_each(|row| *row = chunk.position(range.start + *row));
-        Ok((pool, kept))
+        let hide = |codes: &mut [u32]| {
+            let is_unknown = codes.iter().zip(&self.levels).any(is_new);
+            if is_unknown {
+                codes.fill(NO_LEVEL);
+            }
+            is_unknown
+        };
+        let unknown = rows.codes.chunks_exact_mut(self.levels.len().max(1)).map(hide).collect();
+        Ok((rows, unknown))
     }
 
     /// Rows with a level that is `unknown` to the model stay.
     fn part(
         &self,
-        data: &Dataset,
-        range: Range<usize>,
+        (data, range): (&Dataset, Range<usize>),
         unknown: &[bool],
-        stream: u64,
-    ) -> Result<(Pool, Staying)> {
+        (pool, stream): (usize, u64),
+    ) -> Result<Parted> {
         let (sums, model) = (self.sums, &self.sums.setup.model);
         let mut expansion = Expansion::new(model, data, &self.request, stream);
         let (mut draw, mut measures) = (Draw::new(mix(self.seed, stream)), Measures::default());
         let responses = Responses::of(model.family, data, range.clone());
-        let mut kept = Staying { responses, ..Staying::default() };
+        let (mut staying, mut marks) = (Vec::new(), Marks::default());
         let (end, capacity) = (range.end, expansion.worker.rows.tile.capacity());
         for run in expansion.worker.rows.tile.runs(range) {
             let worker = &mut expansion.worker;
@@ -271,16 +299,16 @@ impl Sieve<'_> {
                 else {
                     continue;
                 };
-                kept.rows.push(i);
-                kept.marks
+                staying.push(i);
+                marks
                     .stands_for
                     .push(std::mem::take(&mut rows.weight[at]) * (chance.recip() - 1.0));
                 let predictors = rows.predictors[at..rows.losses.score.len()].iter();
-                kept.marks.origins.extend(predictors.step_by(run.len()));
+                marks.origins.extend(predictors.step_by(run.len()));
             }
             expansion.add();
         }
-        kept.marks.pools = vec![sums.pools.len() as u32 - 1; kept.rows.len()];
-        Ok((expansion.finish()?, kept))
+        marks.pools = vec![pool as u32; staying.len()];
+        Ok(Parted { pool, responses, gone: expansion.finish()?, staying, marks })
     }
 }

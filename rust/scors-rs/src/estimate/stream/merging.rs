@@ -112,7 +112,9 @@ impl State {
             self.sums = Some(self.united_sums(theirs, &codes, control)?.into());
         }
         // The chances were set for fewer rows, so every row is kept until the next thinning.
-        self.sums.iter_mut().for_each(|sums| Arc::make_mut(sums).rates = None);
+        for sums in self.sums.iter_mut().map(Arc::make_mut) {
+            (sums.rates, sums.regions) = (None, None);
+        }
         if self.sample.len() > self.plan().capacity {
             self.thin(control)?;
         }

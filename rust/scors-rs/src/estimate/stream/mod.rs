@@ -17,6 +17,7 @@ mod past;
 mod plan;
 mod pool;
 mod reading;
+mod regions;
 mod regression;
 mod sample;
 mod saving;
@@ -210,7 +211,16 @@ impl Stream {
     /// Takes a chunk of rows, and gives each row's prediction, as a [`Scale::Response`], from the
     /// rows before it. Before any row the coefficients are zero, and a row of weight zero gets NaN.
     /// It costs a solve for each row.
-    pub fn predict_then_fit(&mut self, data: &Dataset, control: &Control) -> Result<Array2<f64>> {
+    pub fn predict_then_fit(&mut self, data: &Dataset) -> Result<Array2<f64>> {
+        self.predict_then_fit_with(data, &Control::default())
+    }
+
+    /// [`Stream::predict_then_fit`] under a [`Control`]. A chunk that is interrupted changes nothing.
+    pub fn predict_then_fit_with(
+        &mut self,
+        data: &Dataset,
+        control: &Control,
+    ) -> Result<Array2<f64>> {
         let mut next = self.state.shaped_for(data).map_or_else(|| self.clone(), Self::from);
         next.state.check(data, control)?;
         data.x.check_magnitude("X", LARGEST_VALUE, control)?;

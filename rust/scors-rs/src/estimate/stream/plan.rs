@@ -16,6 +16,8 @@ const LEAST_ROWS: (usize, usize) = (20, 500);
 const SMALLEST_MAX_ROWS: usize = 10;
 /// Each pool has a regression of its own, and so needs this many rows. More pools gain nothing.
 const POOLS: (usize, usize) = (100, 12);
+/// The share of the pools that rows without slopes are spread over. The later rows need the rest.
+const REGION_SHARE: f64 = 0.67;
 /// Values of `X` in a block: 2 MB, which pays for starting a task and is seldom cut by a chunk's end.
 const BLOCK_CELLS: usize = 1 << 18;
 /// Thinning leaves the first share of the capacity, which renews the estimate often and loses little.
@@ -91,6 +93,14 @@ pub(super) struct Plan {
     pub growth: u64,
     pub pools: usize,
     pub sketch_vectors: usize,
+}
+
+impl Plan {
+    /// How many [`Regions`](super::regions::Regions) there may be.
+    pub(super) fn regions(&self) -> usize {
+        let share = std::env::var("RS").map_or(REGION_SHARE, |x| x.parse().unwrap());
+        (share * self.pools as f64) as usize
+    }
 }
 
 impl State {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::kept::Kept;
 use super::past::Past;
 use super::pool::{CONTROLS, Pool};
+use super::regions::Regions;
 use super::sample::{Marks, Sample};
 use super::sizes::Rates;
 use super::sums::Sums;
@@ -141,6 +142,10 @@ impl Sums {
             theta: Floats(self.theta.clone()),
             past: self.past.as_ref().map(|past| past.save()),
             pools: self.pools.iter().map(pool).collect(),
+            regions: self.regions.clone().map(|Regions { vectors, shifts }| snapshot::Regions {
+                vectors: Floats(vectors),
+                shifts: Floats(shifts),
+            }),
             totals: self.totals.into(),
             sketch: Floats(self.sketch.clone()),
             rates: self.rates.map(|rates| rates.0),
@@ -191,7 +196,13 @@ impl Sums {
             "impossible chances",
         )?;
         require(saved.past.is_some() || !pools.is_empty(), "sums of no rows")?;
+        let regions = |snapshot::Regions { vectors, shifts: Floats(shifts) }| {
+            require((1..=pools.len()).contains(&shifts.len()), "regions without pools")?;
+            let vectors = vectors.of_len(shifts.len() * model.width(), "the regions")?;
+            Ok(Regions { vectors, shifts })
+        };
         Ok(Self {
+            regions: saved.regions.map(regions).transpose()?,
             theta: saved.theta.of_len(model.dim(), "the estimate")?,
             past: saved
                 .past

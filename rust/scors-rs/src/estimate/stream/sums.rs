@@ -6,6 +6,7 @@ use super::coordinates::{Change, stream_model};
 use super::is_wide;
 use super::past::Past;
 use super::pool::Pool;
+use super::regions::Regions;
 use super::sizes::Rates;
 use crate::design::Levels;
 use crate::estimate::Estimator;
@@ -21,8 +22,9 @@ pub(super) struct Sums {
     pub theta: Vec<f64>,
     /// Rows that no kept row stands for.
     pub past: Option<Arc<Past>>,
-    /// In order of age. Arriving rows join the last.
+    /// In order of age. Arriving rows join the last or, if there are regions, one of as many last.
     pub pools: Vec<Arc<Pool>>,
+    pub regions: Option<Regions>,
     /// Of all rows, at `theta`, as of the last thinning; and their leverages then.
     pub totals: Totals,
     pub sketch: Vec<f64>,
@@ -61,6 +63,7 @@ impl Sums {
             theta,
             past,
             pools,
+            regions: None,
             totals,
             sketch,
             rates,
@@ -127,6 +130,10 @@ impl Sums {
             theta: change.parameters(&self.theta),
             past: self.past.as_ref().map(|past| past.changed(change).into()),
             pools: self.pools.iter().map(pool).map(Arc::new).collect(),
+            regions: self.regions.as_ref().map(|Regions { vectors, shifts }| Regions {
+                vectors: change.parameters(vectors),
+                shifts: shifts.clone(),
+            }),
             sketch: change.parameters(&self.sketch),
             ..*self
         }
@@ -139,6 +146,12 @@ impl Sums {
         self.smoothing =
             self.setup.model.family.facts().kink.map_or(0.0, |kink| (width - kink).max(0.0));
         self.setup.response_spread = spread;
+    }
+
+    /// The pools that arriving rows join.
+    pub(super) fn open_pools(&self) -> std::ops::Range<usize> {
+        self.pools.len().saturating_sub(self.regions.as_ref().map_or(1, Regions::len))
+            ..self.pools.len()
     }
 
     /// The quadratics of all the rows that are gone.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::kept::{Kept, Measured};
 use super::plan::{Gram, Plan};
 use super::pool::{Expansion, Pool, Request};
+use super::regions::Regions;
 use super::sample::{Marks, Sample, reweighted};
 use super::sizes::{Draw, Rates, factor_for, scale_to_one};
 use super::solving::{Aim, Task};
@@ -32,6 +33,8 @@ struct Standing {
     measured: Measured,
     /// For each row, as in a [`Correction`](super::correction::Correction); or nothing.
     residuals: Vec<f64>,
+    /// Whether that is the null model, for want of events.
+    is_null: bool,
 }
 
 impl State {
@@ -49,7 +52,8 @@ impl State {
         // A step with only a diagonal overshoots for rows that the estimate has not been fitted to.
         sums.rates = rates.filter(|_| plan.gram != Gram::Diagonal);
 
-        let mut marks = self.marks(&mut sums, &plan, &standing.measured);
+        let mut marks = self.open_pools(&mut sums, &plan, (&data, &standing))?;
+        fuse_pools(&mut sums, &mut marks, plan.pools, &standing.measured);
         let (mut draw, mut staying) = (Draw::new(mix(!self.settings.seed, self.taken)), Vec::new());
         let mut leaving = vec![Vec::new(); sums.pools.len()];
         for (i, &chance) in chances.iter().enumerate() {
@@ -136,6 +140,7 @@ impl State {
         Ok(Standing {
             measured: solved.found.measured,
             residuals: solved.found.correction.residuals,
+            is_null: false,
         })
     }
 
@@ -154,7 +159,7 @@ impl State {
         let measured = kept.measure(&sums.theta, &sketch, control)?;
         drop(kept);
         (sums.sketch, sums.trust, sums.sampling_error) = (sketch, 0.0, Some(f64::INFINITY));
-        Ok(Standing { measured, residuals: Vec::new() })
+        Ok(Standing { measured, residuals: Vec::new(), is_null: true })
     }
 
     /// Each kept row's chance to stay, so that about `count` do; and the rates that give an arriving
@@ -184,43 +189,40 @@ impl State {
         (sizes, factor.is_finite().then(|| Rates(rates.0.map(|rate| factor * rate))))
     }
 
-    /// Opens a pool at the new estimate for the rows that were whole, and fuses pools until there are
-    /// few enough. Returns the sample's marks with those origins and pools.
-    fn marks(&self, sums: &mut Sums, plan: &Plan, measured: &Measured) -> Marks {
-        let (mut marks, outputs) = (self.sample.marks.clone(), self.settings.family.outputs());
-        if sums.pools.last().is_none_or(|last| last.quadratic.centre != sums.theta) {
-            let open = Pool::empty((&self.settings, plan), &sums.setup.model, &sums.theta);
-            sums.pools.push(open.into());
+    /// Opens a pool at the new estimate, or one for each region at the null model. Returns the
+    /// sample's marks, in which the rows that were whole have those origins and pools.
+    fn open_pools(
+        &self,
+        sums: &mut Sums,
+        plan: &Plan,
+        (data, Standing { measured, is_null, .. }): (&Dataset, &Standing),
+    ) -> Result<Marks> {
+        let (model, mut marks) = (&sums.setup.model, self.sample.marks.clone());
+        let (map, count) = (&model.standardisation, if *is_null { plan.regions() } else { 0 });
+        let had_regions = sums.regions.is_some();
+        sums.regions.take_if(|regions| regions.len() > count);
+        let empty = || Pool::empty((&self.settings, plan), model, &sums.theta).into();
+        if sums.regions.is_none() && count > 1 && data.len() >= count {
+            let regions = sums.regions.insert(Regions::of(data, map, count)?);
+            sums.pools.resize(sums.pools.len() + regions.len(), empty());
+        } else if had_regions && sums.regions.is_none()
+            || sums.pools.last().is_none_or(|last| last.quadratic.centre != sums.theta)
+        {
+            sums.pools.push(empty());
         }
-        for i in (0..self.sample.len()).filter(|&i| self.sample.marks.stands_for[i] == 0.0) {
-            let origins = marks.origins[i * outputs..].iter_mut().zip(measured.cells(i));
-            origins.for_each(|(origin, at)| *origin = measured.predictors[at]);
-            marks.pools[i] = sums.pools.len() as u32 - 1;
+        let whole: Vec<usize> = (0..data.len()).filter(|&i| marks.stands_for[i] == 0.0).collect();
+        let groups = match &sums.regions {
+            Some(regions) => regions.groups(data, map, &whole)?,
+            None => vec![whole],
+        };
+        for (pool, rows) in sums.open_pools().zip(groups) {
+            for i in rows {
+                let origins = marks.origins[i * model.family.outputs()..].iter_mut();
+                origins.zip(measured.cells(i)).for_each(|(to, at)| *to = measured.predictors[at]);
+                marks.pools[i] = pool as u32;
+            }
         }
-
-        // Each pool's rows, and the sum of their distances from their origins.
-        let mut groups = vec![(0.0, 0.0); sums.pools.len()];
-        for (i, origins) in marks.origins.chunks_exact(outputs).enumerate() {
-            let changes = measured
-                .cells(i)
-                .zip(origins)
-                .map(|(at, origin)| (measured.predictors[at] - origin).abs());
-            let group = &mut groups[marks.pools[i] as usize];
-            *group = (group.0 + 1.0, group.1 + changes.sum::<f64>());
-        }
-        while sums.pools.len() > plan.pools {
-            // Ward's criterion. The open pool is spared if it can be, since its rows are yet to come.
-            let cost = |p: &usize| {
-                let ((m, first), (n, second)): ((f64, f64), _) = (groups[*p], groups[p + 1]);
-                if m * n > 0.0 { m * n / (m + n) * (first / m - second / n).powi(2) } else { 0.0 }
-            };
-            let p = (0..groups.len() - 2).min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
-            let (later, (rows, distance)) = (sums.pools.remove(p + 1), groups.remove(p + 1));
-            Arc::make_mut(&mut sums.pools[p]).add(&later);
-            groups[p] = (groups[p].0 + rows, groups[p].1 + distance);
-            marks.pools.iter_mut().for_each(|pool| *pool -= u32::from(*pool as usize > p));
-        }
-        marks
+        Ok(marks)
     }
 
     /// Adds some `rows` of `data`, with their `origins`, to pool `p`.
@@ -246,5 +248,33 @@ impl State {
         })?;
         sums.pools[p] = pool;
         Ok(())
+    }
+}
+
+/// Fuses neighbouring pools until there are at `most` so many. The kept rows are as `measured`.
+fn fuse_pools(sums: &mut Sums, marks: &mut Marks, most: usize, measured: &Measured) {
+    let (outputs, open) = (sums.setup.model.family.outputs(), sums.open_pools().len());
+    // Each pool's rows, and the sum of their distances from their origins.
+    let mut groups = vec![(0.0, 0.0); sums.pools.len()];
+    for (i, origins) in marks.origins.chunks_exact(outputs).enumerate() {
+        let changes = measured
+            .cells(i)
+            .zip(origins)
+            .map(|(at, origin)| (measured.predictors[at] - origin).abs());
+        let group = &mut groups[marks.pools[i] as usize];
+        *group = (group.0 + 1.0, group.1 + changes.sum::<f64>());
+    }
+    while sums.pools.len() > most {
+        // Ward's criterion. Open pools are spared if they can be, since their rows are yet to come.
+        let cost = |p: &usize| {
+            let ((m, first), (n, second)): ((f64, f64), _) = (groups[*p], groups[p + 1]);
+            if m * n > 0.0 { m * n / (m + n) * (first / m - second / n).powi(2) } else { 0.0 }
+        };
+        let p =
+            (0..groups.len() - 1 - open).min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
+        let (later, (rows, distance)) = (sums.pools.remove(p + 1), groups.remove(p + 1));
+        Arc::make_mut(&mut sums.pools[p]).add(&later);
+        groups[p] = (groups[p].0 + rows, groups[p].1 + distance);
+        marks.pools.iter_mut().for_each(|pool| *pool -= u32::from(*pool as usize > p));
     }
 }
