@@ -15,9 +15,7 @@ const LEAST_ROWS: (usize, usize) = (20, 500);
 /// Fewer kept rows than this could not show their own sampling error.
 const SMALLEST_MAX_ROWS: usize = 10;
 /// Each pool has a regression of its own, and so needs this many rows. More pools gain nothing.
-const POOLS: (usize, usize) = (100, 12);
-/// The share of the pools that rows without slopes are spread over. The later rows need the rest.
-const REGION_SHARE: f64 = 0.67;
+const POOLS: (usize, usize) = (100, 16);
 /// Values of `X` in a block: 2 MB, which pays for starting a task and is seldom cut by a chunk's end.
 const BLOCK_CELLS: usize = 1 << 18;
 /// Thinning leaves the first share of the capacity, which renews the estimate often and loses little.
@@ -96,10 +94,9 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// How many [`Regions`](super::regions::Regions) there may be.
+    /// How many [`Regions`](super::regions::Regions) there may be. Later rows need the other pools.
     pub(super) fn regions(&self) -> usize {
-        let share = std::env::var("RS").map_or(REGION_SHARE, |x| x.parse().unwrap());
-        (share * self.pools as f64) as usize
+        self.pools / 2
     }
 }
 

@@ -19,8 +19,9 @@ use crate::newton::Quadratic;
 
 /// The controls c whose totals Σ w c x are kept: 1, y, and the score and the curvature at η₀.
 pub(super) const CONTROLS: usize = 4;
-/// Where the score stands among them.
+/// Where the last two stand among them.
 pub(super) const SCORE: usize = 2;
+pub(super) const CURVATURE: usize = 3;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Pool {

@@ -1,7 +1,7 @@
 //! The regression of one pool's errors on what the pool knows the totals of.
 
 use super::kept::Kept;
-use super::pool::{CONTROLS, Pool, SCORE};
+use super::pool::{CONTROLS, CURVATURE, Pool, SCORE};
 use crate::kernels::vector::{add_scaled, inner};
 use crate::linalg::{Factor, Symmetric, moved};
 
@@ -12,7 +12,7 @@ pub(super) const REGRESSORS: usize = CONTROLS + 1;
 const LEAST_EFFECTIVE_ROWS: (f64, f64) = (15.0, 3.0);
 /// The controls are often nearly collinear in the sample, and large coefficients that cancel there
 /// would not cancel for some dropped row. So a regressor that rests on n rows has the relative ridge
-/// (r / n)² for this r, and at least the second number.
+/// (r / n)² for this r, once it is centred, and the second number before that.
 const RIDGE: (f64, f64) = (4.0, 1e-5);
 /// Errors whose squares are below this share of the scores' are rounding.
 const ROUNDING: f64 = 1e-20;
@@ -90,26 +90,43 @@ impl Members<'_> {
         Fitted { coefficients: vec![coefficients; self.outputs()], slope: share, inflation: 1.0 }
     }
 
+    /// The regressor on which each is centred, and its multiple for output `k`. The controls are
+    /// centred on 1, and a₀(η − η₀) on a₀, or the ridge would shrink a slope whenever η has moved far.
+    fn centres(&self, k: usize) -> [(usize, f64); REGRESSORS] {
+        let product = |a: usize, b: usize| -> f64 {
+            self.cells(k).map(|(at, w)| w * self.regressors[a][at] * self.regressors[b][at]).sum()
+        };
+        std::array::from_fn(|c| {
+            let base = if c == CONTROLS { CURVATURE } else { 0 };
+            let multiple = product(c, base) / product(base, base);
+            (base, if c > 0 && multiple.is_finite() { multiple } else { 0.0 })
+        })
+    }
+
     /// Each output has its own coefficients for the controls, and all share the slope.
     fn least_squares(&self, errors: &[f64]) -> Fitted {
         let (mut partial, mut cross, mut square) = (Vec::new(), 0.0, 0.0);
         for k in 0..self.outputs() {
-            let (mut sums, mut fourth) = ([[0.0; REGRESSORS + 1]; REGRESSORS], [0.0; REGRESSORS]);
+            let centres = self.centres(k);
+            let mut sums = [[0.0; REGRESSORS + 1]; REGRESSORS];
+            let [mut fourth, mut uncentred] = [[0.0; REGRESSORS]; 2];
             for (at, weight) in self.cells(k) {
-                let row: [f64; REGRESSORS + 1] = std::array::from_fn(|c| {
-                    self.regressors.get(c).map_or(errors[at], |all| all[at])
-                });
-                for ((sums, fourth), value) in sums.iter_mut().zip(&mut fourth).zip(row) {
-                    *fourth += (weight * value * value).powi(2);
+                let mut row = [errors[at]; REGRESSORS + 1];
+                for (c, (base, multiple)) in centres.into_iter().enumerate() {
+                    row[c] = self.regressors[c][at] - multiple * self.regressors[base][at];
+                    uncentred[c] += weight * self.regressors[c][at].powi(2);
+                    fourth[c] += (weight * row[c] * row[c]).powi(2);
+                }
+                for (sums, value) in sums.iter_mut().zip(row) {
                     sums.iter_mut()
                         .zip(row)
                         .for_each(|(sum, other)| *sum += weight * value * other);
                 }
             }
             for (c, sums) in sums.iter_mut().enumerate() {
-                let ridge =
-                    (RIDGE.0 * fourth[c] / sums[c].powi(2)).min(RIDGE.0).powi(2).max(RIDGE.1);
-                sums[c] *= 1.0 + ridge + self.unseen_share(c.min(CONTROLS - 1), k);
+                let ridge = (RIDGE.0 * fourth[c] / sums[c].powi(2)).min(RIDGE.0).powi(2);
+                sums[c] += ridge * sums[c]
+                    + (RIDGE.1 + self.unseen_share(c.min(CURVATURE), k)) * uncentred[c];
             }
             let factor = Factor::new(&Symmetric::from_fn(CONTROLS, |a, b| sums[a][b]));
             let [of_last, of_error] = [CONTROLS, REGRESSORS].map(|column| {
@@ -118,12 +135,21 @@ impl Members<'_> {
             let last = &sums[CONTROLS];
             square += last[CONTROLS] - inner(&last[..CONTROLS], &of_last);
             cross += last[REGRESSORS] - inner(&last[..CONTROLS], &of_error);
-            partial.push((of_last, of_error));
+            partial.push((of_last, of_error, centres));
         }
         let slope = if square > 0.0 { (cross / square).max(LEAST_CURVATURE - 1.0) } else { 0.0 };
-        let coefficients =
-            partial.iter().map(|(of_last, of_error)| moved(of_error, -slope, of_last));
-        Fitted { coefficients: coefficients.collect(), slope, inflation: 1.0 }
+        let uncentred =
+            |(of_last, of_error, centres): (Vec<f64>, Vec<f64>, [(usize, f64); REGRESSORS])| {
+                let centred = moved(&of_error, -slope, &of_last);
+                let mut coefficients = centred.clone();
+                for (coefficient, (base, multiple)) in
+                    centred.into_iter().chain([slope]).zip(centres)
+                {
+                    coefficients[base] -= coefficient * multiple;
+                }
+                coefficients
+            };
+        Fitted { coefficients: partial.into_iter().map(uncentred).collect(), slope, inflation: 1.0 }
     }
 
     /// The pool's sum of squares of control `c` that the sample does not show, over that which it does.

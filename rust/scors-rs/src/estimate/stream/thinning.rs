@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::correction::Correction;
 use super::kept::{Kept, Measured};
 use super::plan::{Gram, Plan};
 use super::pool::{Expansion, Pool, Request};
@@ -14,6 +15,7 @@ use super::{MAX_EXPONENT, State, is_wide};
 use crate::control::Control;
 use crate::design::Dataset;
 use crate::error::Result;
+use crate::kernels::vector::add_scaled;
 use crate::model::{Curvature, Query, Rows, Setup, summarise};
 use crate::newton::{pays_for_warm_start, warm_start};
 use crate::parallel;
@@ -31,8 +33,8 @@ const RESIDUAL_SHARE: f64 = 0.5;
 /// The kept rows at the new working estimate.
 struct Standing {
     measured: Measured,
-    /// For each row, as in a [`Correction`](super::correction::Correction); or nothing.
-    residuals: Vec<f64>,
+    /// It is empty at the null model.
+    correction: Correction,
     /// Whether that is the null model, for want of events.
     is_null: bool,
 }
@@ -53,7 +55,7 @@ impl State {
         sums.rates = rates.filter(|_| plan.gram != Gram::Diagonal);
 
         let mut marks = self.open_pools(&mut sums, &plan, (&data, &standing))?;
-        fuse_pools(&mut sums, &mut marks, plan.pools, &standing.measured);
+        fuse_pools(&mut sums, &mut marks, plan.pools, &standing);
         let (mut draw, mut staying) = (Draw::new(mix(!self.settings.seed, self.taken)), Vec::new());
         let mut leaving = vec![Vec::new(); sums.pools.len()];
         for (i, &chance) in chances.iter().enumerate() {
@@ -139,7 +141,7 @@ impl State {
         }
         Ok(Standing {
             measured: solved.found.measured,
-            residuals: solved.found.correction.residuals,
+            correction: solved.found.correction,
             is_null: false,
         })
     }
@@ -159,7 +161,7 @@ impl State {
         let measured = kept.measure(&sums.theta, &sketch, control)?;
         drop(kept);
         (sums.sketch, sums.trust, sums.sampling_error) = (sketch, 0.0, Some(f64::INFINITY));
-        Ok(Standing { measured, residuals: Vec::new(), is_null: true })
+        Ok(Standing { measured, correction: Correction::default(), is_null: true })
     }
 
     /// Each kept row's chance to stay, so that about `count` do; and the rates that give an arriving
@@ -170,7 +172,7 @@ impl State {
         standing: &Standing,
         count: f64,
     ) -> (Vec<f64>, Option<Rates>) {
-        let Standing { measured, residuals, .. } = standing;
+        let Standing { measured, correction: Correction { residuals, .. }, .. } = standing;
         let weights: Vec<f64> =
             (0..data.len()).map(|i| data.weight(i) + self.sample.marks.stands_for[i]).collect();
         let rates = Rates::balanced(&measured.measures, &weights);
@@ -251,30 +253,34 @@ impl State {
     }
 }
 
-/// Fuses neighbouring pools until there are at `most` so many. The kept rows are as `measured`.
-fn fuse_pools(sums: &mut Sums, marks: &mut Marks, most: usize, measured: &Measured) {
+/// Fuses neighbouring pools until there are at `most` so many, by Ward's criterion. Pools are alike
+/// if their rows have moved as far from their origins, and their curvature by the same factor.
+fn fuse_pools(sums: &mut Sums, marks: &mut Marks, most: usize, standing: &Standing) {
+    let Standing { measured, correction, .. } = standing;
     let (outputs, open) = (sums.setup.model.family.outputs(), sums.open_pools().len());
-    // Each pool's rows, and the sum of their distances from their origins.
-    let mut groups = vec![(0.0, 0.0); sums.pools.len()];
-    for (i, origins) in marks.origins.chunks_exact(outputs).enumerate() {
-        let changes = measured
-            .cells(i)
-            .zip(origins)
-            .map(|(at, origin)| (measured.predictors[at] - origin).abs());
-        let group = &mut groups[marks.pools[i] as usize];
-        *group = (group.0 + 1.0, group.1 + changes.sum::<f64>());
+    // Each pool's rows, and their sums of those two measures.
+    let mut groups = vec![[0.0; 3]; sums.pools.len()];
+    for (i, (origins, &p)) in marks.origins.chunks_exact(outputs).zip(&marks.pools).enumerate() {
+        let changes = measured.cells(i).zip(origins).map(|(at, to)| measured.predictors[at] - to);
+        let slope = correction.slopes.get(p as usize).unwrap_or(&0.0);
+        add_scaled(
+            1.0,
+            &[1.0, changes.map(f64::abs).sum(), slope.ln_1p()],
+            &mut groups[p as usize],
+        );
     }
     while sums.pools.len() > most {
-        // Ward's criterion. Open pools are spared if they can be, since their rows are yet to come.
         let cost = |p: &usize| {
-            let ((m, first), (n, second)): ((f64, f64), _) = (groups[*p], groups[p + 1]);
-            if m * n > 0.0 { m * n / (m + n) * (first / m - second / n).powi(2) } else { 0.0 }
+            let ([m, first @ ..], [n, second @ ..]) = (groups[*p], groups[p + 1]);
+            let square: f64 = first.iter().zip(second).map(|(a, b)| (a / m - b / n).powi(2)).sum();
+            if m * n > 0.0 { m * n / (m + n) * square } else { 0.0 }
         };
+        // Open pools are spared if they can be, since their rows are yet to come.
         let p =
             (0..groups.len() - 1 - open).min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
-        let (later, (rows, distance)) = (sums.pools.remove(p + 1), groups.remove(p + 1));
+        let (later, group) = (sums.pools.remove(p + 1), groups.remove(p + 1));
         Arc::make_mut(&mut sums.pools[p]).add(&later);
-        groups[p] = (groups[p].0 + rows, groups[p].1 + distance);
+        add_scaled(1.0, &group, &mut groups[p]);
         marks.pools.iter_mut().for_each(|pool| *pool -= u32::from(*pool as usize > p));
     }
 }
