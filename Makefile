@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Naming both packages gives every command the same features, so dependencies are compiled once.
 PACKAGES := --release --locked -p scors-rs -p scors-rs-bindings
 
-.PHONY: bench build demo lint lint-python lint-rust package test test-python test-rust
+.PHONY: bench build demo lint lint-python lint-rust package test test-arm test-python test-rust
 
 demo: build
 	$(BIN)/python examples/demo.py
@@ -19,8 +19,19 @@ test-rust: build
 	cargo test $(PACKAGES)
 	target/release/examples/custom_objective
 
+# The crate's tests on the NEON kernels, under emulation. docs/install.md lists what it needs.
+ARM_RUSTC ?= /usr/bin/rustc
+test-arm:
+	RUSTC=$(ARM_RUSTC) \
+	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
+	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=qemu-aarch64-static \
+	cargo test --release --locked -p scors-rs --tests \
+		--target aarch64-unknown-linux-gnu --target-dir target/arm
+
 # Options go in BENCH, as in: make bench BENCH="--tables FOLDER --only real sparse"
+# adelie asks for NumPy 1, but works with 2.
 bench: $(VENV)/bench.stamp build
+	$(BIN)/python -m pip install --quiet --no-deps adelie
 	cargo run --release --locked -p scors-rs-kernel-benchmarks -- --bench --quiet
 	$(BIN)/python benchmarks/run.py $(BENCH)
 

@@ -1,4 +1,4 @@
-"""Frames with factors: against glum, and as their rows and levels grow."""
+"""Frames with factors: against glum, fereg and pyfixest, and as their rows and levels grow."""
 
 import multiprocessing
 import sys
@@ -32,6 +32,25 @@ def absorbing(rows: int, levels: int) -> tuple[float, int]:
     return timed(fit)[0], added
 
 
+def with_effects(rows: int) -> Iterator[Line]:
+    """Two absorbed factors, and errors that are clustered by the first."""
+    import fereg
+    import pyfixest
+
+    X, y = counts(rows // 2, [rows // 20, rows // 400])
+    frame, formula = X.assign(y=y), "y ~ x0 + x1 + x2 + x3 + x4 | f0 + f1"
+    for family, function in (("gaussian", "feols"), ("poisson", "fepois")):
+        model = sr.GLMRegressor(family, absorb=["f0", "f1"], covariance="cluster")
+        ours = timed(partial(model.fit, X, y, clusters=X.f0))[0]
+        for peer in (fereg, pyfixest):
+            run = partial(getattr(peer, function), formula, data=frame, vcov={"CRV1": "f0"})
+            run()  # Numba compiles
+            theirs, fit = at_its_best(run)
+            assert np.allclose(model.coef_, fit.coef(), atol=1e-5)
+            work = f"{family}, absorbed and clustered: {len(y)} rows, {rows // 20} levels"
+            yield versus(work, ours, peer.__name__, theirs)
+
+
 def compare(rows: int) -> Iterator[Line]:
     from glum import GeneralizedLinearRegressor
 
@@ -41,6 +60,7 @@ def compare(rows: int) -> Iterator[Line]:
         peer = GeneralizedLinearRegressor(family="poisson", alpha=1e-4, l1_ratio=ratio)
         times = timed(partial(ours.fit, X, y))[0], at_its_best(partial(peer.fit, X, y))[0]
         yield versus(f"Poisson {name}: {len(y)} rows, four factors", times[0], "glum", times[1])
+    yield from with_effects(rows)
 
     for n, levels in ((rows // 5, rows // 100), (2 * rows, rows // 100), (2 * rows, rows // 10)):
         # In a fresh process, where no freed memory can be used again unseen.

@@ -24,7 +24,17 @@ SUITES = [
     "resources",
     "frontier",
 ]
-PEERS = ["scikit-learn", "glum", "skglm", "river", "vowpalwabbit", "numba"]
+PEERS = [
+    "scikit-learn",
+    "glum",
+    "skglm",
+    "river",
+    "vowpalwabbit",
+    "numba",
+    "python-glmnet",
+    "fereg",
+    "pyfixest",
+]
 
 
 def suites(

@@ -1,6 +1,9 @@
 """Simulated problems, and the few helpers that the tests share."""
 
+import itertools
+
 import numpy as np
+import pytest
 import scors_rs as sr
 from hypothesis import strategies as st
 from scipy.special import expit, ndtr
@@ -134,3 +137,17 @@ def problems(**kinds):
 def assert_same_path(result, expected, tolerance=1e-9):
     np.testing.assert_allclose(result.trace.x, expected, rtol=tolerance, atol=tolerance)
     np.testing.assert_array_equal(result.x, result.trace.x[-1])
+
+
+def every_pair(**options):
+    """Parametrises a test by a part of the full grid, in which any two options still meet in every
+    pair of their values. The first option has the fewest, and its value follows from the others'."""
+    first, *others = (list(values) for values in options.values())
+    places = itertools.product(*(range(len(values)) for values in others))
+    cases = [
+        (first[sum(at) % len(first)], *(values[i] for values, i in zip(others, at, strict=True)))
+        for at in places
+    ]
+    return pytest.mark.parametrize(
+        list(options), cases, ids=lambda x: getattr(x, "__name__", str(x))
+    )

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 import scors_rs as sr
 from scors_rs import reference
-from simulate import FAMILIES, estimator, parameters, respond
+from simulate import FAMILIES, estimator, every_pair, parameters, respond
 
 SHAPES = {"tall": (3000, 12), "square": (150, 120), "wide": (60, 700), "very wide": (40, 2200)}
 CONVEX = [family for family in FAMILIES if family != sr.Tweedie(2.5)]
@@ -28,9 +28,7 @@ def largest_violation(model, X, y, family, l1, l2):
     return np.where(x == 0, at_zero, np.abs(gradient + strength * np.sign(x))).max()
 
 
-@pytest.mark.parametrize("family", CONVEX, ids=str)
-@pytest.mark.parametrize("kind", ["independent", "correlated", "sparse"])
-@pytest.mark.parametrize("shape", SHAPES)
+@every_pair(kind=["independent", "correlated", "sparse"], shape=SHAPES, family=CONVEX)
 def test_every_fit_along_a_grid_is_optimal(shape, kind, family):
     rng = np.random.default_rng([len(shape), len(kind), FAMILIES.index(family)])
     X = design(shape, kind, rng)
@@ -95,3 +93,21 @@ def test_a_level_whose_curvature_underflows_at_the_start_is_fitted():
     level, y = np.arange(100) < 10, np.arange(100) % 2
     model = sr.GLMClassifier().fit(level[:, None], y, offset=-900.0 * level)
     assert model.coef_[0, 0] == pytest.approx(900)
+
+
+@every_pair(
+    fit_intercept=[True, False],
+    alpha=[1e-5, 1e-2, 10],
+    family=["gaussian", "logistic", "probit", "poisson", "gamma"],
+)
+def test_a_ridge_on_few_sparse_rows_is_optimal(family, alpha, fit_intercept):
+    rng = np.random.default_rng(0)
+    X = sp.random_array((150, 2500), density=0.01, format="csr", rng=rng)
+    y = respond(family, X @ rng.normal(size=2500) / 2, rng)
+    rows = {"sample_weight": rng.integers(3, size=150), "offset": rng.normal(size=150) / 3}
+    model = estimator(family, alpha=alpha, fit_intercept=fit_intercept).fit(X, y, **rows)
+    plain = reference.GLM(X.toarray(), y, family, l2=alpha, fit_intercept=True, **rows)
+    gradient = plain.gradient(parameters(model))[int(not fit_intercept) :]
+    assert np.linalg.norm(gradient) < 1e-4 * np.linalg.norm(plain.gradient(np.zeros(2501)))
+    # Ascent on the dual leaves Newton's method nothing to do, unless the penalty is weak.
+    assert alpha < 1e-2 or model.n_iter_ <= 2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scors_rs as sr
-from simulate import FAMILIES, respond, rows
+from simulate import FAMILIES, every_pair, respond, rows
 
 
 def floors(problem, x, best=None):
@@ -31,9 +31,7 @@ def median_floors(solver, problem, **options):
     return np.median([floors(problem, run.x, best) for run in runs])
 
 
-@pytest.mark.parametrize("solver", [sr.scors, sr.sgd, sr.streaming_newton])
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
-@pytest.mark.parametrize("average", [False, True])
+@every_pair(average=[False, True], solver=[sr.scors, sr.sgd, sr.streaming_newton], family=FAMILIES)
 def test_raw_columns_need_no_tuning(solver, family, average):
     """Five passes' worth of gradients have a limit of 0.2 floors."""
     problem = sr.GLM(*raw(family), family, fit_intercept=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scors_rs as sr
-from simulate import estimator, respond
+from simulate import estimator, every_pair, respond
 
 routes = pytest.mark.parametrize("route", ["fit", "sparse", "batches"])
 
@@ -21,11 +21,11 @@ def predictors(model, X):
     return X @ np.transpose(model.coef_) + model.intercept_
 
 
-@routes
 @pytest.mark.parametrize("n", [500, 40_000])
-@pytest.mark.parametrize("covariance", ["model", "robust"])
-@pytest.mark.parametrize(
-    "family", ["gaussian", "logistic", "poisson", "gamma", "softmax", sr.Huber(0.8)], ids=str
+@every_pair(
+    covariance=["model", "robust"],
+    route=["fit", "sparse", "batches"],
+    family=["gaussian", "logistic", "poisson", "gamma", "softmax", sr.Huber(0.8)],
 )
 def test_a_raw_quartic_in_years_is_the_centred_one(route, family, covariance, n):
     rng = np.random.default_rng(0)

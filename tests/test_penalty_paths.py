@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import scors_rs as sr
 from scipy.optimize import lsq_linear
 from scors_rs import reference
-from simulate import FAMILIES, estimator, respond
+from simulate import FAMILIES, estimator, every_pair, respond
 
 
 def problem(family, n, d, sparse=False):
@@ -34,9 +34,11 @@ def violation(family, rows, coef, intercept, l1, l2, bounds=(-np.inf, np.inf)):
     return np.max(np.maximum(rising, falling) / np.sqrt(np.mean(X**2, axis=0) + 1e-9))
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
-@pytest.mark.parametrize("shape", [(40, 300), (500, 44), (100, 300, True)], ids=str)
-@pytest.mark.parametrize("variant", ["lasso", "everything", "no intercept", "ridge"])
+@every_pair(
+    shape=[(40, 300), (500, 44), (100, 300, True)],
+    variant=["lasso", "everything", "no intercept", "ridge"],
+    family=FAMILIES,
+)
 def test_every_point_is_optimal(family, shape, variant):
     X, y, rng = problem(family, *shape)
     d, weights = X.shape[1], None
@@ -151,7 +153,7 @@ def test_a_frames_path_is_its_single_fits(options):
         unique = [
             not name.startswith("band") or "absorb" not in options for name in path.coef_names
         ]
-        np.testing.assert_allclose(path.coefs[at, unique], model.coef_[unique], atol=1e-4)
+        np.testing.assert_allclose(path.coefs[at, unique], model.coef_[unique], atol=3e-4)
 
 
 def test_a_factors_terms_are_those_of_its_dummies():

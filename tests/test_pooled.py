@@ -85,6 +85,21 @@ def test_rows_sorted_by_the_response_are_near_or_warned_of(family, max_rows):
     assert max_rows < 3000 or distance < 1
 
 
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+def test_rows_sorted_by_label_are_pooled_by_region_however_they_are_cut(form):
+    """The columns fall into clumps, within which the score is nearly linear."""
+    rng = np.random.default_rng(0)
+    X = 2 * rng.normal(size=(6, 4))[rng.integers(6, size=N)] + rng.normal(size=(N, 4)) / 2
+    y = respond("logistic", X @ [1, -1, 0.5, 0], rng)
+    X, y = X[np.argsort(y, kind="stable")], np.sort(y)
+    whole = stream(estimator("logistic", stream=TENTH), form(X), y, N)
+    assert whole.stream_error_ < 0.05
+    assert floors(whole, estimator("logistic").fit(X, y), X, y, "logistic") < 0.1
+    pieces = estimator("logistic", stream=TENTH).partial_fit(form(X[:4321]), y[:4321], [0, 1])
+    pieces = stream(pickle.loads(pickle.dumps(pieces)), form(X[4321:]), y[4321:], 777)
+    np.testing.assert_array_equal(parameters(pieces), parameters(whole))
+
+
 @pytest.mark.parametrize("family", ["gaussian", "logistic", "poisson"])
 def test_shuffled_rows_are_enough_and_a_broken_promise_is_warned_of(family):
     X, y = rows(family, 60_000, 40)

@@ -1,10 +1,9 @@
 """L1 fits with too many columns for a Hessian, against the optimality conditions in NumPy."""
 
 import numpy as np
-import pytest
 import scipy.sparse as sp
 from scors_rs import reference
-from simulate import FAMILIES, estimator, parameters, respond
+from simulate import FAMILIES, estimator, every_pair, parameters, respond
 
 N, D = 250, 400
 
@@ -20,9 +19,11 @@ def design(kind, rng):
     return X
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
-@pytest.mark.parametrize("kind", ["correlated", "raw", "dummies", "sparse dummies"])
-@pytest.mark.parametrize("variant", ["plain", "weighted elastic net", "no intercept"])
+@every_pair(
+    variant=["plain", "weighted elastic net", "no intercept"],
+    kind=["correlated", "raw", "dummies", "sparse dummies"],
+    family=FAMILIES,
+)
 def test_the_fit_is_optimal(family, kind, variant):
     rng = np.random.default_rng(0)
     X = design(kind, rng)

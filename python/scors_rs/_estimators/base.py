@@ -55,7 +55,9 @@ class BaseGLM(Paths, Inference):
                 "clusters": clusters,
             }
             return self._fit_partitions(DaskPasses(X, others, named, threads))
-        chunk = chunks.read(X, targets.required(y), sample_weight, offset, clusters, roles=named)
+        chunk = chunks.read(
+            X, targets.required(y), sample_weight, offset, clusters, roles=named, is_whole=True
+        )
         coding, chunk.X = Coding.start(chunk.X, named).learn(chunk.X, chunk.weights)
         rows, classes = chunk.X, targets.classes_in(chunk) if self._is_classifier else None
         data = targets.dataset(chunk, classes, self._class_weight(classes))

@@ -16,8 +16,11 @@ from . import factors
 from .factors import Factor, Values
 
 
-def keys(given: Any, rows: int, weights: Floats | None) -> Keys:
-    """A key for each row and each column of labels. Rows of weight zero may hold anything."""
+def keys(given: Any, rows: int, weights: Floats | None, is_whole: bool) -> Keys:
+    """A key for each row and each column of labels. Rows of weight zero may hold anything.
+
+    If these rows are the whole data, their keys need agree with no others, and text is not hashed.
+    """
     columns = _columns(given, rows)
     if len(columns) not in (1, 2):
         raise ValueError(f"clusters has {len(columns)} columns; give one, or two for two ways")
@@ -29,7 +32,8 @@ def keys(given: Any, rows: int, weights: Floats | None) -> Keys:
             factor = _factor(column)
             used, values = factor.occurring(weights, "clusters")
             table = np.zeros(factor.count + 1, dtype=np.uint64)
-            table[used] = _keys_of(values)
+            is_text = values.dtype.kind in "OU" and set(map(type, values.tolist())) == {str}
+            table[used] = np.arange(len(values)) if is_whole and is_text else _keys_of(values)
             out[:, way] = table[factor.codes]
     return out
 

@@ -17,11 +17,13 @@ use super::matrix::Matrix;
 use super::products::{Extract, Products, Vectors};
 use super::standardisation::Standardisation;
 use super::tile::Tile;
+use crate::control::Control;
 use crate::error::{Result, ensure};
 use crate::kernels::Aligned;
 use crate::kernels::dense::Ahead;
 use crate::kernels::levels::{gather, scatter};
 use crate::kernels::vector::add_scaled;
+use crate::parallel;
 
 /// A factor: each row's level, as a code from 0. A negative code gives its row no level.
 ///
@@ -41,7 +43,7 @@ impl<'a> Categorical<'a> {
     }
 
     /// Gives the rows with code `c` the level `levels[c]`, or none if that is negative. A fit in
-    /// memory keeps the result, in two or four bytes a row.
+    /// memory keeps the result, in one to four bytes a row.
     #[must_use]
     pub fn recoded(mut self, levels: &'a [i32]) -> Self {
         self.0.recode = Some(levels);
@@ -111,10 +113,11 @@ impl<'a> Matrix<'a> {
     }
 
     /// The same matrix, with the codes of [`Categorical::recoded`] factors translated once for all.
-    pub(crate) fn translated(&self) -> Result<Self> {
-        let (numeric, factors) = self.parts();
-        let add = |x: Self, codes: &Codes<'a>| x.with_factor(Categorical(codes.translated()?));
-        factors.iter().try_fold(numeric.clone(), add)
+    pub(crate) fn translated(&self, control: &Control) -> Result<Self> {
+        let ((numeric, factors), mut all) = (self.parts(), Vec::new());
+        let work = |f: usize, _: &Control| factors[f].translated();
+        parallel::for_each_ordered(factors.len(), control, work, |codes| all.push(codes))?;
+        all.into_iter().try_fold(numeric.clone(), |x, codes| x.with_factor(Categorical(codes)))
     }
 }
 

@@ -129,10 +129,11 @@ impl<'a> Codes<'a> {
             Ok(all.into())
         }
         // As a signed number, `NO_LEVEL` is negative.
-        let source: Arc<dyn Source> = match (self.recode, i16::try_from(self.levels.count)) {
-            (None, _) => return Ok(self.clone()),
-            (_, Ok(_)) => Arc::new(copy(self, |level| level as i16)?),
-            (_, Err(_)) => Arc::new(copy(self, |level| level as i32)?),
+        let source: Arc<dyn Source> = match self.levels.count {
+            _ if self.recode.is_none() => return Ok(self.clone()),
+            count if i8::try_from(count).is_ok() => Arc::new(copy(self, |level| level as i8)?),
+            count if i16::try_from(count).is_ok() => Arc::new(copy(self, |level| level as i16)?),
+            _ => Arc::new(copy(self, |level| level as i32)?),
         };
         Ok(Self { source, recode: None, ..*self })
     }

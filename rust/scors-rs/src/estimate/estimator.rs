@@ -13,7 +13,8 @@ use crate::inference::{Covariance, Estimate, Moments, Statistics, curvature_wind
 use crate::kernels::vector::inner;
 use crate::linalg::moved;
 use crate::model::{
-    ColumnTerms, Evaluated, Family, Glm, LinearModel, Penalty, Query, Responses, Setup, parameters,
+    ColumnTerms, Evaluated, Family, Glm, LinearModel, Moment, Penalty, Query, Responses, Setup,
+    parameters,
 };
 use crate::newton::{AllRows, Limits, MAX_HESSIAN_DIM, Optimum, Source};
 use crate::warning::Warning;
@@ -132,7 +133,7 @@ impl Estimator {
         let glm = Glm::trusting(data.clone(), settings.family)?.fit_intercept(self.fit_intercept);
         let x0 = x0.map(|x0| with_finite_effects(&model.standardisation, x0));
         let x0 = x0.map(|x0| parameters(&glm, "x0", x0.view())).transpose()?;
-        let data = &Dataset { x: data.x.translated()?, ..data.clone() };
+        let data = &Dataset { x: data.x.translated(control)?, ..data.clone() };
         let (all, (infinite, data)) = (data, &InfiniteEffects::remove_from(model.family, data)?);
         let (mut setup, source) = (self.setup(&model, data, control)?, AllRows::new(data));
         let solve = &|setup: &Setup, x0| {
@@ -274,7 +275,16 @@ impl Estimator {
                 );
             }
             let ridge = |weight| setup.regulariser(self.penalty, weight).l2;
-            let pass = |query: &Query| source.pass(model, query, control);
+            let known = optimum.constant_hessian(model);
+            let pass = |query: &Query| match (known, &query.moments[..]) {
+                (Some(hessian), [Moment::Hessian | Moment::Information, others @ ..]) => {
+                    let rest = Query { moments: others.to_vec(), ..query.clone() };
+                    let mut sums = source.pass(model, &rest, control)?;
+                    sums.moments.insert(0, hessian.clone().for_inference());
+                    Ok(sums)
+                }
+                _ => source.pass(model, query, control),
+            };
             Moments::measure(kind, (model, ridge), query, pass, control)
         };
         let moments = self.covariance.map(measure).transpose()?;

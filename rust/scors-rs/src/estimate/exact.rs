@@ -6,7 +6,7 @@ use crate::error::{Result, non_negative};
 use crate::model::{Penalty, Setup};
 use crate::newton::{
     AllRows, Goal, Limits, Needs, Newton, Objective, Optimum, Source, Start, choose_step,
-    pays_for_warm_start, warm_start,
+    dual_ridge, dual_start, pays_for_warm_start, warm_start,
 };
 
 /// An extreme column is scaled by at most 2^±this, so that the factor's square is finite.
@@ -53,6 +53,10 @@ pub(super) fn newton<'a>(
         start = control
             .nested(control.threads(), |control| warm_start(setup, data, penalty, seed, control))?;
         start.hessian = start.hessian.filter(|_| goal != Goal::Rounding);
+    } else if let Some(ridge) =
+        (step.needs() != Needs::Hessian).then(|| dual_ridge(setup, data, &regulariser)).flatten()
+    {
+        start = dual_start(setup, data, (ridge, goal), start, control)?;
     } else {
         start.theta = setup.balanced_parameters(data)?;
     }

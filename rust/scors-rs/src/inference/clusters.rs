@@ -14,8 +14,8 @@ const BLOCK: usize = 1024;
 /// A negative eigenvalue within this share of the largest is rounding error.
 const ROUNDING: f64 = 1e-8;
 
-/// Σ G/(G − 1) SᵀS in whitened coordinates, for tables S that may be in those already.
-pub(super) fn meat(sums: &ClusterSums, whitening: MatRef<f64>, is_whitened: bool) -> Mat<f64> {
+/// Σ G/(G − 1) SᵀS over the tables S, once they are multiplied by `whitening`.
+pub(super) fn meat(sums: &ClusterSums, whitening: MatRef<f64>) -> Mat<f64> {
     let rank = whitening.ncols();
     let mut meat = Mat::zeros(rank, rank);
     for (at, table) in sums.tables.iter().enumerate().filter(|(_, table)| table.len() > 1) {
@@ -23,11 +23,7 @@ pub(super) fn meat(sums: &ClusterSums, whitening: MatRef<f64>, is_whitened: bool
         let factor = if at < sums.ways() { count } else { -count } / (count - 1.0);
         for block in table.parts().1.chunks(BLOCK * width) {
             let block = MatRef::from_row_major_slice(block, block.len() / width, width);
-            let block = if is_whitened {
-                block.get(.., ..rank).to_owned()
-            } else {
-                product(block, whitening)
-            };
+            let block = product(block, whitening);
             meat += product(block.transpose(), block.as_ref()) * factor;
         }
     }

@@ -11,7 +11,7 @@ use super::clusters;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::vector::inner;
-use crate::linalg::{Inverse, Root, Symmetric, moved, product, reciprocals};
+use crate::linalg::{Factor, Inverse, Root, Symmetric, moved, product, reciprocals};
 use crate::model::{Family, LinearModel, Moment, Query, Summary};
 use crate::warning::Warning;
 
@@ -154,20 +154,25 @@ impl Moments {
         mut pass: impl FnMut(&Query) -> Result<Summary>,
         control: &Control,
     ) -> Result<Self> {
-        // A cluster's gradient has no room for absorbed effects, so then it is whitened first.
+        // A cluster's gradient has no room for absorbed effects, so then it is projected first.
         let is_projected = kind == Covariance::Cluster && model.head() < model.dim();
         first.clusters = kind == Covariance::Cluster && !is_projected;
         let mut sums = pass(&first)?;
         if !(is_projected || kind == Covariance::Hc3) || !sums.is_finite() {
             return Ok(Self(sums));
         }
-        let bread = (&sums.moments[0], sums.roots.first());
-        let sketch = leverage_vectors(model, bread, &ridge(sums.totals.weight), control)?;
-        let second = Query { sketch, ..Query::at(&first.theta) };
+        let (bread, ridge) = ((&sums.moments[0], sums.roots.first()), ridge(sums.totals.weight));
         if is_projected {
-            sums.clusters = pass(&Query { clusters: true, ..second })?.clusters;
+            let factor = model.factorise(bread.0, bread.1, &ridge, control)?;
+            let vectors = factor.extended(reported_columns(model, &factor).0.as_ref());
+            let sketch =
+                (0..vectors.ncols()).flat_map(|k| vectors.col_as_slice(k)).copied().collect();
+            let query = Query { sketch, clusters: true, projects: true, ..Query::at(&first.theta) };
+            sums.clusters = pass(&query)?.clusters;
             return Ok(Self(sums));
         }
+        let sketch = leverage_vectors(model, bread, &ridge, control)?;
+        let second = Query { sketch, ..Query::at(&first.theta) };
         let meat = pass(&Query { moments: vec![Moment::Jackknife], by_qr: first.by_qr, ..second })?;
         sums.moments.extend(meat.moments);
         sums.roots.extend(meat.roots);
@@ -211,11 +216,19 @@ impl Moments {
             }
         };
 
-        let whitening = factor.whitening();
-        let mut reported: Vec<_> = (0..model.dim())
-            .filter_map(|j| Some((model.standardisation.raw_position(j)?, j)))
-            .collect();
-        reported.sort_unstable();
+        // Projected clusters are whitened only within the span of the reported coefficients.
+        let (whitening, of_sums) = match kind == Covariance::Cluster && factor.tail.is_some() {
+            true => {
+                let (columns, corner) = reported_columns(model, &factor);
+                let of_sums = Factor::new(&corner).whitening();
+                (
+                    factor.extended(product(columns.as_ref(), of_sums.as_ref()).as_ref()),
+                    Some(of_sums),
+                )
+            }
+            false => (factor.whitening(), None),
+        };
+        let reported = reported(model);
         let is_fixed = |j: usize| fixed.contains(&(j % model.width()));
         let mut raw = Mat::zeros(reported.len(), whitening.ncols());
         for k in 0..raw.ncols() {
@@ -240,7 +253,8 @@ impl Moments {
         let (count, mut is_repaired) = (clusters.fewest(), false);
         let covariance = match (kind, moments.get(1)) {
             (Covariance::Cluster, second) => {
-                let mut meat = clusters::meat(clusters, whitening.as_ref(), factor.tail.is_some());
+                let mut meat =
+                    clusters::meat(clusters, of_sums.as_ref().unwrap_or(&whitening).as_ref());
                 if let Some(noise) = second {
                     meat -= whitened(noise, None, whitening.as_ref());
                 }
@@ -307,6 +321,23 @@ impl Moments {
             (Array2::from_shape_fn(covariance.shape(), entry), warnings.into_iter().flatten());
         Ok(Errors { covariance, dispersion, freedom, warnings: warnings.collect() })
     }
+}
+
+/// The parameters that have a covariance, in order: each one's raw position, and its own.
+fn reported(model: &LinearModel) -> Vec<(usize, usize)> {
+    let place = |j| Some((model.standardisation.raw_position(j)?, j));
+    let mut reported: Vec<_> = (0..model.dim()).filter_map(place).collect();
+    reported.sort_unstable();
+    reported
+}
+
+/// The columns of H⁻¹ for the [`reported`] parameters, without the eliminated levels' entries; and
+/// the square of H⁻¹ that those parameters span.
+fn reported_columns(model: &LinearModel, factor: &Inverse) -> (Mat<f64>, Symmetric) {
+    let (reported, inverse) = (reported(model), factor.head.inverse());
+    let columns = Mat::from_fn(inverse.nrows(), reported.len(), |i, k| inverse[(i, reported[k].1)]);
+    let corner = Symmetric::from_fn(reported.len(), |a, b| columns[(reported[a].1, b)]);
+    (columns, corner)
 }
 
 /// The columns of Z and one more vector, one after another. With at most one eliminated factor, the

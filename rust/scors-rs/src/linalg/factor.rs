@@ -52,6 +52,21 @@ fn cholesky(matrix: &mut Mat<f64>) -> bool {
     llt::factor::cholesky_in_place(matrix.as_mut(), Default::default(), par, stack, params).is_ok()
 }
 
+/// The pivots above `least` of a positive semi-definite matrix, of which the lower triangle is given.
+pub(super) fn rank_above(mut matrix: Mat<f64>, least: f64) -> usize {
+    let (side, par, params) = (matrix.nrows(), Par::Seq, Default::default());
+    let mut scratch =
+        MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(side, par, params));
+    // A huge pivot in the place of a small one takes its coordinate out of the rest.
+    let drop = llt::factor::LltRegularization {
+        dynamic_regularization_delta: 1e30,
+        dynamic_regularization_epsilon: least,
+    };
+    let stack = MemStack::new(&mut scratch);
+    llt::factor::cholesky_in_place(matrix.as_mut(), drop, par, stack, params)
+        .map_or(side, |info| side - info.dynamic_regularization_count)
+}
+
 /// `L⁻ᵀ rhs` in place, after `L⁻¹` if `both`.
 fn substitute(lower: &Mat<f64>, mut rhs: MatMut<f64>, both: bool) {
     let n = lower.nrows();

@@ -1,7 +1,7 @@
 //! A generalised inverse of a Hessian: the elimination of its large factors, and a [`Factor`] of
 //! what remains.
 
-use faer::Mat;
+use faer::{Mat, MatRef};
 
 use super::factor::Factor;
 use super::schur::{Elimination, SOLVE_REDUCTION};
@@ -63,20 +63,18 @@ impl Inverse {
     }
 
     pub(crate) fn rank(&self) -> usize {
-        let dense_rank =
-            |schur: Symmetric, whole: &[f64]| Factor::of_remainder(&schur, whole).rank();
-        self.head.rank() + self.tail.as_ref().map_or(0, |(tail, _)| tail.rank(dense_rank))
+        self.head.rank() + self.tail.as_ref().map_or(0, |(tail, _)| tail.rank())
     }
 
     /// [`Factor::whitening`] of the head, with the effects that undo each column.
     pub(crate) fn whitening(&self) -> Mat<f64> {
         let head = self.head.whitening();
-        let Some((tail, _)) = &self.tail else { return head };
-        let mut all = Mat::zeros(head.nrows() + tail.inverse.len(), head.ncols());
-        for k in 0..head.ncols() {
-            all.col_as_slice_mut(k).copy_from_slice(&tail.extend(head.col_as_slice(k).to_vec()));
-        }
-        all
+        if self.tail.is_some() { self.extended(head.as_ref()) } else { head }
+    }
+
+    /// Vectors in the head's coordinates, with the effects that undo each.
+    pub(crate) fn extended(&self, head: MatRef<f64>) -> Mat<f64> {
+        self.tail.as_ref().map_or_else(|| head.to_owned(), |(tail, _)| tail.extend_each(head))
     }
 
     /// `count` vectors `s`, one after another, with E[Σ (s·x)²] = xᵀH⁻¹x if `noise` has mean zero

@@ -3,10 +3,12 @@
 //! With Z = D⁻¹B, the other coordinates have the Schur complement S = A − BᵀZ, and H⁻¹ has S⁻¹ in
 //! their corner. D is diagonal for one factor, and has cross-tables for several.
 
-use faer::MatRef;
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatRef, Par};
 
 use super::cross_tables::CrossTables;
 use super::crossed::{Crossed, Solved};
+use super::factor::rank_above;
 use super::symmetric::{Symmetric, Tail};
 use super::{product, reciprocals};
 use crate::control::Control;
@@ -94,6 +96,16 @@ impl Elimination {
         x
     }
 
+    /// [`Elimination::extend`] for each column.
+    pub(super) fn extend_each(&self, x: MatRef<f64>) -> Mat<f64> {
+        let z = MatRef::from_row_major_slice(&self.regression, self.inverse.len(), self.head);
+        let mut all = Mat::zeros(self.head + z.nrows(), x.ncols());
+        let (mut head, tail) = all.as_mut().split_at_row_mut(self.head);
+        head.copy_from(x);
+        matmul(tail, Accum::Replace, z, x, -1.0, Par::Seq);
+        all
+    }
+
     /// The solution of H with `rhs` whose other coordinates are `x`. An iterative solve leaves the
     /// share `reduction` of its square.
     pub(crate) fn complete(
@@ -112,11 +124,14 @@ impl Elimination {
         Ok(x)
     }
 
-    /// The rank of D. With three or more factors and too many levels for `dense_rank`, it counts
+    /// The rank of D. With three or more factors and too many levels for a dense matrix, it counts
     /// only the dependencies between each factor and the largest, and so may be too high.
-    pub(super) fn rank(&self, dense_rank: impl FnOnce(Symmetric, &[f64]) -> usize) -> usize {
+    pub(super) fn rank(&self) -> usize {
         /// Levels whose dense Schur complement can be factorised in a fraction of a second.
         const MOST_DENSE: usize = 1500;
+        /// In rows. A chain of single rows through all those levels leaves 30 times as much, and
+        /// rounding with 10⁹ rows a hundredth.
+        const LEAST_PIVOT: f64 = 1e-5;
         let Some(Crossed { tables: CrossTables { pattern, .. }, .. }) = &self.cross else {
             return self.inverse.iter().filter(|&&inverse| inverse > 0.0).count();
         };
@@ -127,18 +142,19 @@ impl Elimination {
             if pattern.firsts().count() == 1 || m > MOST_DENSE {
                 return filled(&counts[m..]) + links(&tables);
             }
-            let mut schur = Symmetric::from_fn(m, |i, j| f64::from(i == j) * counts[i]);
+            let mut schur = Mat::zeros(m, m);
+            (0..m).for_each(|j| schur[(j, j)] = counts[j]);
             for (level, others, cells) in (0..tables.count()).flat_map(|at| tables.rows(at)) {
                 for (&a, s) in others.iter().zip(cells) {
-                    let row = schur.upper_mut(a as usize);
+                    let column = schur.col_as_slice_mut(a as usize);
                     if level < m {
-                        row[level - a as usize] += s;
+                        column[level] += s;
                     }
                     let later = others.iter().zip(cells).filter(|&(&b, _)| level >= m && b >= a);
-                    later.for_each(|(b, t)| row[(b - a) as usize] -= s * t / counts[level]);
+                    later.for_each(|(&b, t)| column[b as usize] -= s * t / counts[level]);
                 }
             }
-            filled(&counts[m..]) + dense_rank(schur, &counts[..m])
+            filled(&counts[m..]) + rank_above(schur, LEAST_PIVOT)
         })
     }
 }

@@ -63,6 +63,12 @@ impl Symmetric {
         Self { tail: Tail { diagonal, ..Tail::default() }, ..Self::default() }
     }
 
+    /// The same matrix, with which solves are then as accurate as a covariance needs.
+    pub(crate) fn for_inference(mut self) -> Self {
+        self.tail.cross.iter_mut().for_each(|tables| tables.is_for_step = false);
+        self
+    }
+
     pub(crate) fn is_diagonal(&self) -> bool {
         self.side == 0
     }

@@ -70,16 +70,19 @@ impl ClusterSums {
         });
     }
 
-    /// Notes which clusters the absorbed levels of these rows lie in.
+    /// Notes which clusters the absorbed levels of these rows lie in, until a level lies in two.
     pub(super) fn find_nesting(&mut self, data: &Dataset) -> Result<()> {
         for codes in data.x.parts().1.iter().filter(|codes| codes.levels.is_absorbed) {
             let mut ranges = vec![vec![NO_LABELS; codes.levels.count]; data.ways()];
+            let mut is_split = vec![false; ranges.len()];
             codes.for_each(|i, level| {
                 let labels = data.labels(i..i + 1).iter().filter(|_| data.weight(i) > 0.0);
-                for (ranges, &label) in ranges.iter_mut().zip(labels) {
+                for ((ranges, &label), is_split) in ranges.iter_mut().zip(labels).zip(&mut is_split)
+                {
                     widen(&mut ranges[level], [label; 2]);
+                    *is_split |= ranges[level][0] < ranges[level][1];
                 }
-                true
+                is_split.contains(&false)
             })?;
             self.ranges.extend(ranges);
         }

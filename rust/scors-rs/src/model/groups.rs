@@ -71,6 +71,10 @@ impl GroupSums {
     /// The `width` sums of a key, which begin at zero.
     #[inline]
     pub(crate) fn entry(&mut self, key: u64, width: usize) -> &mut [f64] {
+        // A group's rows often follow each other.
+        if self.keys.last() == Some(&key) {
+            return &mut self.sums[(self.keys.len() - 1) * width..];
+        }
         if self.places.len() < self.len() {
             self.places = self.keys.iter().copied().zip(0..).collect();
         }

@@ -34,7 +34,7 @@ impl<'a> MomentSums<'a> {
     /// Takes in a tile whose curvatures are still the loss's own.
     pub(super) fn add(&mut self, rows: &Evaluated, leverage: &[f64], summary: &mut Summary) {
         let counted = || (0..rows.y.len()).filter(|&i| rows.weight[i] > 0.0);
-        if !self.query.moments.is_empty() {
+        if self.query.pearson || !self.query.moments.is_empty() {
             summary.rows += counted().count() as f64;
         }
         if self.query.shape {

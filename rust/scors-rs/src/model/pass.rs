@@ -205,9 +205,8 @@ pub(crate) struct Worker<'a> {
     pub leverage: Vec<f64>,
     /// Whether a row's weight may be other than one.
     pub has_weights: bool,
-    /// The loaded rows' clusters, if they are summed, and whether that is along the sketch.
+    /// The loaded rows' clusters, if they are summed.
     labels: Vec<u64>,
-    pub projects: bool,
     scratch: Vec<f64>,
     sampler: Option<Sampler>,
     gradient: Aligned,
@@ -218,9 +217,9 @@ pub(crate) struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    /// A QR factor and the clusters take their rows one by one; every other sum reads them in place.
+    /// A QR factor and the clusters' gradients take their rows one by one; every other sum reads them in place.
     fn tile(model: &'a LinearModel, data: &'a Dataset, query: &Query) -> Tile<'a> {
-        match query.by_qr || query.clusters {
+        match query.by_qr || query.clusters && !query.projects {
             true => Tile::new(&data.x, &model.standardisation),
             false => Tile::in_place(&data.x, &model.standardisation),
         }
@@ -248,7 +247,6 @@ impl<'a> Worker<'a> {
             leverage: Vec::new(),
             has_weights: data.weights.is_some(),
             labels: Vec::new(),
-            projects: !query.sketch.is_empty(),
             scratch: Vec::new(),
             gradient: Aligned::zeros(padded),
             diagonal: Aligned::zeros(diagonal),
@@ -267,7 +265,7 @@ impl<'a> Worker<'a> {
         self.data.prefetch(next.clone());
         self.rows.tile.expect(&self.data.x, next);
         self.rows.evaluate(self.model.family, self.data, runs, self.vectors);
-        if !self.query.sketch.is_empty() {
+        if !self.query.sketch.is_empty() && !self.query.projects {
             let count = self.query.sketch.len() / self.query.theta.len();
             curvature::leverages(&self.rows, count, &mut self.leverage);
         }
@@ -284,7 +282,7 @@ impl<'a> Worker<'a> {
         self.moments.add(&self.rows, &self.leverage, &mut self.summary);
         if self.query.clusters {
             let labels = (&self.labels[..], self.data.ways());
-            self.summary.clusters.add_rows(self.model, &self.rows, labels, self.projects);
+            self.summary.clusters.add_rows(self.model, &self.rows, labels, self.query.projects);
         }
         match self.query.observed && !self.model.family.facts().is_convex {
             true => self.rows.use_floored_curvature(self.model.family),

@@ -76,8 +76,9 @@ pub(crate) struct Query {
     pub pearson: bool,
     /// Whether to keep each row's curvature or, if there are moments, its factor in each of them.
     pub keep_curvatures: bool,
-    /// Whether to sum the gradients of each cluster: their products with the sketch, if there is one.
+    /// Whether to sum the gradients of each cluster, and whether to sum only their products with the sketch.
     pub clusters: bool,
+    pub projects: bool,
     /// Whether to sum [`Family::shape_terms`].
     pub shape: bool,
 }
@@ -170,7 +171,7 @@ pub(crate) struct Summary {
     pub movement: [f64; 3],
     /// For each output, each row's curvature without its weight; for softmax, its probability.
     pub curvatures: Vec<Vec<f64>>,
-    /// With moments: the rows of positive weight.
+    /// With moments or Pearson's statistic: the rows of positive weight.
     pub rows: f64,
     pub clusters: ClusterSums,
     pub shape: [f64; 2],

@@ -20,6 +20,8 @@ const FIXING_STRENGTH: f64 = 1e200;
 /// The working ridge is a normal prior of this precision on each coefficient's share of a typical
 /// linear predictor, with tails that widen beyond the second number.
 const PRIOR: (f64, f64) = (0.1, 2.0);
+/// Exposures that are worked out at a time, within the first-level cache.
+const RUN: usize = 512;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Setup {
@@ -209,10 +211,11 @@ impl Setup {
 /// The best intercepts alone, or near them, kept finite when a class or every event is missing.
 fn null_intercepts(family: Family, data: &Dataset) -> Vec<f64> {
     let (n, outputs, total) = (data.len(), family.outputs(), data.total_weight());
-    let mean = |values: &[f64]| match &data.weights {
-        Some(weights) => vector::inner(weights, values) / total,
-        None => vector::total(values) / total,
+    let weighted = |values: &[f64], from: usize| match &data.weights {
+        Some(weights) => vector::inner(values, &weights[from..]),
+        None => vector::total(values),
     };
+    let mean = |values: &[f64]| weighted(values, 0) / total;
     // What never occurs counts as half a row.
     let inside = |share: f64| if share > 0.0 { share } else { 0.5 / (n as f64 + 1.0) };
     if outputs > 1 {
@@ -227,13 +230,17 @@ fn null_intercepts(family: Family, data: &Dataset) -> Vec<f64> {
             return mean(offset);
         }
         // The logarithm of the mean exposure, taken relative to the largest so that none overflows.
-        let weighted = (0..n).filter(|&i| data.weight(i) > 0.0);
-        let (top, mut exposure) =
-            (weighted.map(|i| offset[i]).fold(f64::MIN, f64::max), offset.to_vec());
-        dispatch!(|simd| for x in &mut exposure {
-            *x = elementary::exp(simd, (*x - top).min(0.0));
-        });
-        top + mean(&exposure).ln()
+        let counted = |(i, &x): (usize, &f64)| if data.weight(i) > 0.0 { x } else { f64::MIN };
+        let larger = |top: f64, x: f64| if x > top { x } else { top };
+        let (top, mut sum) = (offset.iter().enumerate().map(counted).fold(f64::MIN, larger), 0.0);
+        for (at, run) in offset.chunks(RUN).enumerate() {
+            let exposures = &mut [0.0; RUN][..run.len()];
+            dispatch!(|simd| for (exposure, x) in exposures.iter_mut().zip(run) {
+                *exposure = elementary::exp_decay(simd, (x - top).min(0.0));
+            });
+            sum += weighted(exposures, at * RUN);
+        }
+        top + (sum / total).ln()
     });
     vec![link.start(mean(&data.y), inside) - typical_offset]
 }

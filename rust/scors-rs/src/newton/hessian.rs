@@ -120,6 +120,11 @@ impl Hessian {
 fn damp(objective: &Objective, point: &Point, diagonal: &[f64], added: &mut [f64]) {
     let scales = objective.setup.scales().cycle();
     for (j, scale) in scales.enumerate().take(diagonal.len()) {
+        if scale * (point.gradient[j].abs() + objective.penalty.l1[j])
+            <= TRUSTED_CHANGE * diagonal[j]
+        {
+            continue;
+        }
         let breach = objective.penalty.violation(j, point.theta[j], point.gradient[j]).abs();
         let needed = scale * breach / (scale * point.theta[j].abs()).max(TRUSTED_CHANGE);
         added[j] = added[j].max(needed - diagonal[j]);

@@ -11,8 +11,8 @@ use super::stopping::{Goal, Stopping};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::kernels::vector::inner;
-use crate::linalg::{moved, reciprocals};
-use crate::model::{Curvature, Query, Regulariser, SKETCH_VECTORS};
+use crate::linalg::{Symmetric, moved, reciprocals};
+use crate::model::{Curvature, LinearModel, Query, Regulariser, SKETCH_VECTORS};
 use crate::optim::{Method, Plan, Solution, Status};
 use crate::warning::Warning;
 
@@ -41,6 +41,14 @@ pub(crate) struct Optimum {
     pub reference: f64,
     /// In raw coordinates.
     pub solution: Solution,
+}
+
+impl Optimum {
+    /// The exact Hessian of least squares, if the run has left it in the layout of `model`.
+    pub(crate) fn constant_hessian(&self, model: &LinearModel) -> Option<&Symmetric> {
+        let is_exact = model.family.facts().is_quadratic && !self.is_sampled && !self.needs_qr;
+        self.point.rows.hessian.as_ref().filter(|rows| is_exact && rows.head() == model.head())
+    }
 }
 
 pub(crate) struct Newton<'a> {

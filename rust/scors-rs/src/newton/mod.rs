@@ -6,6 +6,7 @@
 
 mod crossed;
 mod diagnosis;
+mod dual_start;
 mod hessian;
 mod method;
 mod objective;
@@ -18,6 +19,7 @@ mod stopping;
 mod warm_start;
 
 pub(crate) use crossed::AllRows;
+pub(crate) use dual_start::{dual_ridge, dual_start};
 pub(crate) use method::{Limits, Newton, Optimum};
 pub(crate) use objective::{InMemory, Objective, Source};
 pub(crate) use quadratic::Quadratic;

@@ -104,7 +104,7 @@ impl Objective<'_> {
 
     /// `gradient`·`step`, plus the change of the lasso term over that step from `theta`.
     pub(crate) fn derivative(&self, theta: &[f64], gradient: &[f64], step: &[f64]) -> f64 {
-        let moving = (0..step.len()).filter(|&j| step[j] != 0.0);
+        let moving = (0..step.len()).filter(|&j| self.penalty.l1[j] > 0.0 && step[j] != 0.0);
         let lasso: f64 = moving.map(|j| self.penalty.lasso_change(j, theta[j], step[j])).sum();
         inner(gradient, step) + lasso
     }

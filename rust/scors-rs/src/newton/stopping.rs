@@ -61,7 +61,7 @@ impl Goal {
         matches!(self, Self::Tolerance(_) | Self::Rounding)
     }
 
-    fn tolerance(self) -> f64 {
+    pub(super) fn tolerance(self) -> f64 {
         match self {
             Self::Tolerance(tol) => tol,
             Self::Rounding => f64::EPSILON / 2.0,
@@ -77,6 +77,8 @@ pub(crate) struct Accuracy {
     pub reduction: f64,
     /// The gap at which the fit stops.
     pub wanted_gap: f64,
+    /// Whether the fit is only a [start](Goal::Rough).
+    pub is_rough: bool,
 }
 
 impl Accuracy {
@@ -113,6 +115,7 @@ impl Stopping {
         Accuracy {
             reduction: share.min(FORCING_LIMITS.1).max(FORCING_LIMITS.0),
             wanted_gap: self.goal.tolerance() * point.value.abs().min(MOST_FLOORS * noise_floor),
+            is_rough: matches!(self.goal, Goal::Rough(_)),
         }
     }
 

@@ -10,6 +10,10 @@ pub(crate) fn coordinate_gap(
     gradient: &[f64],
     curvature: &[f64],
 ) -> f64 {
+    if !penalty.has_kinks() {
+        let gains = gradient.iter().zip(curvature).map(|(g, h)| g * (g / h.max(f64::MIN_POSITIVE)));
+        return 0.5 * largest(gains);
+    }
     let breached = (0..x.len()).filter(|&j| penalty.violation(j, x[j], gradient[j]) != 0.0);
     let gain = |j: usize| {
         let curvature = curvature[j].max(f64::MIN_POSITIVE);
@@ -17,7 +21,11 @@ pub(crate) fn coordinate_gap(
         let rise = (gradient[j] + 0.5 * curvature * change) * change;
         -rise - penalty.lasso_change(j, x[j], change)
     };
-    breached
-        .map(gain)
-        .fold(0.0, |most, gain| if gain.is_nan() { f64::INFINITY } else { gain.max(most) })
+    largest(breached.map(gain))
+}
+
+/// NaN counts as infinite.
+fn largest(gains: impl Iterator<Item = f64>) -> f64 {
+    let larger = |most: f64, gain: f64| if gain.is_nan() { f64::INFINITY } else { gain.max(most) };
+    gains.fold(0.0, |most, gain| if gain <= most { most } else { larger(most, gain) })
 }

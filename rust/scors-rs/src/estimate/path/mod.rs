@@ -125,7 +125,7 @@ impl Estimator {
         }
         settings.check_terms(&data.x)?;
         settings.family.check_data(data)?;
-        Ok((settings, Dataset { x: data.x.translated()?, clusters: None, ..data.clone() }))
+        Ok((settings, Dataset { x: data.x.translated(control)?, clusters: None, ..data.clone() }))
     }
 }
 

@@ -77,14 +77,17 @@ impl State {
         }
     }
 
-    /// The rows of the next block, or `None` if thinning must come first.
+    /// The rows of the next block, which ends at a multiple of the plan's, or `None` if thinning
+    /// must come first.
     fn next_block(&self) -> Option<usize> {
         let (plan, sums) = (self.plan(), self.sums.as_ref());
         let room = plan.capacity.saturating_sub(self.sample.len());
+        let block = plan.block - (self.taken % plan.block as u64) as usize;
         match sums.filter(|sums| sums.rates.is_some()) {
-            None => (room > 0).then_some(room.min(plan.block)),
-            Some(sums) => (room >= plan.block && self.taken / plan.growth < sums.thinned_at)
-                .then_some(plan.block),
+            None => (room > 0).then_some(room.min(block)),
+            Some(sums) => {
+                (room >= plan.block && self.taken / plan.growth < sums.thinned_at).then_some(block)
+            }
         }
     }
 
@@ -182,7 +185,8 @@ impl State {
             let (from, stream) = (start + block * size, taken + (block * size) as u64);
             Ok((!is_over.load(Relaxed)).then(|| sieve.block(chunk, from..from + size, stream)))
         };
-        parallel::for_each_ordered((chunk.len() - start) / size, control, work, |part| {
+        let count = if size < plan.block { 1 } else { (chunk.len() - start) / size };
+        parallel::for_each_ordered(count, control, work, |part| {
             let Some(part) = part.filter(|_| !is_over.load(Relaxed)) else { return };
             outcome = part.and_then(|parts: Vec<Parted>| {
                 self.taken += size as u64;

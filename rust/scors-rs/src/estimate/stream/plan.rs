@@ -16,7 +16,7 @@ const LEAST_ROWS: (usize, usize) = (20, 500);
 const SMALLEST_MAX_ROWS: usize = 10;
 /// Each pool has a regression of its own, and so needs this many rows. More pools gain nothing.
 const POOLS: (usize, usize) = (100, 16);
-/// Values of `X` in a block: 2 MB, which pays for starting a task and is seldom cut by a chunk's end.
+/// Values of `X` in a block: 2 MB, which pays for starting a task.
 const BLOCK_CELLS: usize = 1 << 18;
 /// Thinning leaves the first share of the capacity, which renews the estimate often and loses little.
 /// A sample that is dear to solve is thinned to the later shares, with a quarter and an eighth of the
@@ -93,6 +93,13 @@ pub(super) struct Plan {
     pub sketch_vectors: usize,
 }
 
+/// The largest of 1, 2 or 5 times a power of ten up to `rows`. Chunks tend to be multiples of such a
+/// number, and a block that a chunk's end cuts must be copied.
+fn round_below(rows: usize) -> usize {
+    let power = 10usize.pow(rows.ilog10());
+    power * [5, 2].into_iter().find(|digit| digit * power <= rows).unwrap_or(1)
+}
+
 impl Plan {
     /// How many [`Regions`](super::regions::Regions) there may be. Later rows need the other pools.
     pub(super) fn regions(&self) -> usize {
@@ -157,7 +164,7 @@ impl State {
         let block = cells.min(1 << ((capacity - left) / 2).max(1).ilog2());
         Plan {
             capacity,
-            block: if block > ROUND_ROWS { block - block % ROUND_ROWS } else { block },
+            block: if block > ROUND_ROWS { round_below(block) } else { block },
             gram,
             repairs,
             left,

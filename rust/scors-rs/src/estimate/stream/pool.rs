@@ -150,7 +150,7 @@ impl<'a> Expansion<'a> {
         stream: u64,
     ) -> Self {
         let mut worker = Worker::new(model, data, &request.query, &request.vectors, stream);
-        (worker.has_weights, worker.projects) = (true, false);
+        worker.has_weights = true;
         let zeros = Aligned::zeros(worker.rows.tile.stride() * model.family.outputs());
         let count = usize::from(request.has_controls);
         let controls = Aligned::zeros(count * (CONTROLS - 1) * zeros.len());

@@ -2,6 +2,7 @@
 
 mod cholesky;
 mod conjugate;
+mod on_columns;
 mod proximal;
 mod subproblem;
 mod working_set;

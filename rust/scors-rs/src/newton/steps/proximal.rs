@@ -2,16 +2,20 @@
 
 use faer::Mat;
 
-use super::subproblem::{Subproblem, minimise};
+use super::subproblem::{IsSmall, SWEEP_REMAINDER, Subproblem, minimise, piece_end, sweep};
 use super::{Local, Needs, Step};
 use crate::control::Control;
 use crate::error::Result;
-use crate::kernels::vector::add_scaled;
-use crate::linalg::{Factor, Symmetric, moved};
+use crate::kernels::vector::{add_scaled, inner};
+use crate::linalg::{Factor, Symmetric, moved, select};
+use crate::model::Regulariser;
 use crate::newton::objective::Objective;
 
-/// The subproblem is cheap beside a pass, so only this share of its gap is left.
-const REDUCTION: f64 = 1e-6;
+/// The subproblem is cheap beside a pass, so only this share of its gap is left; or the second
+/// number, where the fit is only a start.
+const REDUCTION: (f64, f64) = (1e-6, 1e-2);
+/// Sweeps of the support before each solve. They drop the coordinates whose signs are wrong.
+const SWEEPS_ON_SUPPORT: usize = 3;
 /// Along a null direction the objective is linear. This trace of curvature sends a move far along
 /// it, until some coordinate reaches zero and the dependence is gone.
 const JITTER: f64 = 1e-11;
@@ -44,7 +48,8 @@ impl Step for Proximal {
             local.hessian.secants.correct(&mut quadratic.hessian);
         }
         fix_gauge(objective, &mut quadratic.hessian);
-        minimise(&mut quadratic, &mut x, &objective.penalty, (REDUCTION, 0.0), control)?;
+        let reduction = if local.accuracy.is_rough { REDUCTION.1 } else { REDUCTION.0 };
+        minimise(&mut quadratic, &mut x, &objective.penalty, (reduction, 0.0), control)?;
         let step = moved(&x, -1.0, &point.theta[..head]);
         let Some((tail, _)) = tail else { return Ok(step) };
         let downhill: Vec<f64> = point.gradient.iter().map(|g| -g).collect();
@@ -83,9 +88,77 @@ impl Subproblem for Stored {
         add_scaled(change, self.hessian.col_as_slice(j), &mut self.gradient);
     }
 
-    fn solve(&self, support: &[usize], rhs: &[f64], _: &Control) -> Result<Vec<f64>> {
-        let entry =
-            |a, b| self.hessian[(support[b], support[a])] * (1.0 + JITTER * f64::from(a == b));
-        Ok(Factor::new(&Symmetric::from_fn(support.len(), entry)).solve(rhs))
+    fn descend(
+        &mut self,
+        (x, penalty): (&mut [f64], &Regulariser),
+        mut support: Vec<usize>,
+        is_small: IsSmall,
+        _: &Control,
+    ) -> Result<f64> {
+        let mut total = 0.0;
+        for _ in 0..SWEEPS_ON_SUPPORT {
+            let gain = sweep(self, x, penalty, &support);
+            total += gain;
+            if is_small(SWEEP_REMAINDER * gain, total) {
+                return Ok(total);
+            }
+            support.retain(|&j| penalty.is_smooth_at(j, x[j]));
+        }
+        Ok(total + solve_on_support(self, x, penalty, &support))
     }
+}
+
+impl Stored {
+    /// Of the Hessian's rows and columns in `support`.
+    fn factor(&self, support: &[usize]) -> Factor {
+        let mut part = Symmetric::zeros(support.len());
+        for (a, &j) in support.iter().enumerate() {
+            let (column, row) = (self.hessian.col_as_slice(j), part.upper_mut(a));
+            row.iter_mut().zip(&support[a..]).for_each(|(cell, &i)| *cell = column[i]);
+            row[0] *= 1.0 + JITTER;
+        }
+        Factor::new(&part)
+    }
+}
+
+/// Moves towards the minimum under the current signs, and returns the gain. Coordinates that would
+/// change sign stop at zero. If that does not pay, the move is cut, at the last to the first of them.
+fn solve_on_support(
+    quadratic: &mut Stored,
+    x: &mut [f64],
+    penalty: &Regulariser,
+    support: &[usize],
+) -> f64 {
+    let from = select(x, support);
+    let downhill = |quadratic: &dyn Fn(usize) -> f64| -> Vec<f64> {
+        support.iter().zip(&from).map(|(&j, &x)| -penalty.violation(j, x, quadratic(j))).collect()
+    };
+    let before = downhill(&|j| quadratic.gradient(j));
+    let step = quadratic.factor(support).solve(&before);
+    if !inner(&step, &step).is_finite() {
+        return 0.0;
+    }
+    let end = |at: usize| piece_end(penalty, support[at], from[at], step[at]);
+    let first = (0..support.len()).map(|at| end(at).1).fold(1.0, f64::min);
+    for length in [1.0, first.sqrt(), first, 0.0] {
+        let mut change = Vec::with_capacity(support.len());
+        for (at, &j) in support.iter().enumerate() {
+            let (end, reached_at) = end(at);
+            let next = if reached_at <= length && length > 0.0 {
+                end
+            } else {
+                from[at] + length * step[at]
+            };
+            quadratic.shift(j, next - x[j]);
+            x[j] = next;
+            change.push(next - from[at]);
+        }
+        // The trapezoid rule is exact for a quadratic.
+        let gain =
+            0.5 * (inner(&change, &before) + inner(&change, &downhill(&|j| quadratic.gradient(j))));
+        if gain > 0.0 {
+            return gain;
+        }
+    }
+    0.0
 }

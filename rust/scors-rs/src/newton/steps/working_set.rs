@@ -1,15 +1,15 @@
 //! The proximal Newton direction on a working set of columns, for a lasso with many parameters.
 //!
-//! The set is the parameters in the model and those that would gain most by entering. A gradient
-//! or a move costs one column. The intercept follows every move, as if the columns were centred.
+//! The set is the parameters in the model and those that would gain most by entering.
 
-use super::subproblem::{Subproblem, minimise};
+use super::on_columns::{ColumnHessian, Coordinate, OnColumns};
+use super::subproblem::minimise;
 use super::{Local, Needs, Step};
 use crate::control::Control;
-use crate::design::{Columns, Dataset, Row};
+use crate::design::{Columns, Dataset};
 use crate::error::Result;
 use crate::kernels::dispatch;
-use crate::linalg::{NO_CURVATURE, conjugate_gradients, select};
+use crate::linalg::{NO_CURVATURE, select};
 use crate::memory::ensure_room;
 use crate::model::LinearModel;
 
@@ -20,13 +20,10 @@ const LEAST_GROWTH: usize = 100;
 const NEARLY_ACTIVE: f64 = 0.9;
 /// The subproblem ends once a round gains this share of the gap at which the fit stops.
 const OVERSHOOT: f64 = 0.1;
-/// A solve on the support is cut short, since the signs that it assumes may be wrong.
-const SOLVE_REDUCTION: f64 = 0.01;
-const MOST_PRODUCTS: usize = 8;
 /// What centring leaves of a constant column is rounding, below this share of its squares.
 const CENTRING_ROUNDING: f64 = 1e-9;
 /// Copies of the linear predictors that a step holds at once.
-const COPIES: f64 = 8.0;
+const COPIES: f64 = 13.0;
 
 pub(super) struct WorkingSet<'a> {
     data: &'a Dataset<'a>,
@@ -78,10 +75,8 @@ impl Step for WorkingSet<'_> {
             }
         };
         let coordinates = set.iter().map(coordinate).collect();
-        let probabilities = if weights.len() > 1 { &point.rows.curvatures[..] } else { &[] };
-        let is_unweighted = weights[0].iter().all(|&w| w == 1.0);
-        let hessian = ColumnHessian { coordinates, weights, is_unweighted, probabilities, level };
-        let mut quadratic = OnColumns { moved: hessian.no_move(), hessian };
+        let curvatures = (&point.rows.curvatures[..], &weights[..]);
+        let mut quadratic = OnColumns::new(ColumnHessian::new(coordinates, curvatures, level));
 
         let mut x = select(&point.theta, &set);
         let enough = (accuracy.reduction, OVERSHOOT * accuracy.wanted_gap);
@@ -89,7 +84,7 @@ impl Step for WorkingSet<'_> {
         let mut step = vec![0.0; model.dim()];
         set.iter().zip(x).for_each(|(&j, x)| step[j] = x - point.theta[j]);
         if follows {
-            step[0] = -gradient[0] / level - quadratic.moved.mean;
+            step[0] = -gradient[0] / level - quadratic.mean_change();
         }
         Ok(step)
     }
@@ -118,112 +113,4 @@ fn choose(local: &Local) -> Vec<usize> {
     set.extend(outside.iter().map(|&(_, j)| j));
     set.sort_unstable();
     set
-}
-
-struct Coordinate<'a> {
-    output: usize,
-    column: Row<'a>,
-    /// The column's mean under the rows' curvatures, if the intercept follows; else zero.
-    mean: f64,
-    /// The ridge and damping, and the whole curvature of the centred column with them.
-    added: f64,
-    curvature: f64,
-    /// At the point from which the step is taken.
-    gradient: f64,
-}
-
-/// A change of the coordinates, and what it does to the rows.
-struct Move {
-    coordinates: Vec<f64>,
-    /// For each output, each row's change of linear predictor.
-    predictors: Vec<Vec<f64>>,
-    /// For softmax, each row's mean of those under its probabilities.
-    row_means: Vec<f64>,
-    /// The mean over the rows, which the intercept undoes.
-    mean: f64,
-}
-
-/// The Hessian of the working set, as its columns and the rows' weighted curvatures.
-struct ColumnHessian<'a> {
-    coordinates: Vec<Coordinate<'a>>,
-    weights: Vec<Vec<f64>>,
-    is_unweighted: bool,
-    /// Empty but for softmax.
-    probabilities: &'a [Vec<f64>],
-    /// The intercept's curvature, if it follows.
-    level: f64,
-}
-
-impl ColumnHessian<'_> {
-    fn no_move(&self) -> Move {
-        let (coordinates, zeros) =
-            (vec![0.0; self.coordinates.len()], vec![0.0; self.weights[0].len()]);
-        let row_means = if self.probabilities.is_empty() { Vec::new() } else { zeros.clone() };
-        Move { coordinates, predictors: vec![zeros; self.weights.len()], row_means, mean: 0.0 }
-    }
-
-    fn add(&self, j: usize, change: f64, to: &mut Move) {
-        let Coordinate { output, column, mean, .. } = self.coordinates[j];
-        to.coordinates[j] += change;
-        to.mean += mean * change;
-        dispatch!(|simd| column.add_to(simd, change, &mut to.predictors[output]));
-        if let Some(probability) = self.probabilities.get(output) {
-            column.entries().for_each(|(i, x)| to.row_means[i] += change * probability[i] * x);
-        }
-    }
-
-    /// Coordinate `j` of the Hessian times a move.
-    fn product(&self, j: usize, with: &Move) -> f64 {
-        let Coordinate { output, column, mean, added, .. } = self.coordinates[j];
-        let along = |values: &[f64]| {
-            dispatch!(|simd| match self.is_unweighted {
-                true => column.dot(simd, values),
-                false => column.weighted_dot(simd, &self.weights[output], values),
-            })
-        };
-        let shared = if with.row_means.is_empty() {
-            self.level * mean * with.mean
-        } else {
-            along(&with.row_means)
-        };
-        added * with.coordinates[j] + along(&with.predictors[output]) - shared
-    }
-}
-
-struct OnColumns<'a> {
-    hessian: ColumnHessian<'a>,
-    moved: Move,
-}
-
-impl Subproblem for OnColumns<'_> {
-    fn curvature(&self, j: usize) -> f64 {
-        self.hessian.coordinates[j].curvature
-    }
-
-    fn gradient(&self, j: usize) -> f64 {
-        self.hessian.coordinates[j].gradient + self.hessian.product(j, &self.moved)
-    }
-
-    fn shift(&mut self, j: usize, change: f64) {
-        self.hessian.add(j, change, &mut self.moved);
-    }
-
-    fn solve(&self, support: &[usize], rhs: &[f64], control: &Control) -> Result<Vec<f64>> {
-        let apply = |v: &[f64]| {
-            let mut trial = self.hessian.no_move();
-            support.iter().zip(v).for_each(|(&j, &v)| self.hessian.add(j, v, &mut trial));
-            control
-                .poll()
-                .map(|()| support.iter().map(|&j| self.hessian.product(j, &trial)).collect())
-        };
-        let precondition =
-            |v: &[f64]| support.iter().zip(v).map(|(&j, v)| v / self.curvature(j)).collect();
-        conjugate_gradients(
-            rhs,
-            apply,
-            precondition,
-            |first| SOLVE_REDUCTION * first,
-            MOST_PRODUCTS,
-        )
-    }
 }
