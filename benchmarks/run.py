@@ -15,6 +15,7 @@ SUITES = [
     "steps",
     "streams",
     "order",
+    "r-tables",
     "large",
     "real",
     "sparse",
@@ -45,6 +46,7 @@ def suites(
     import factors
     import frontier
     import paths
+    import r_tables
     import resources
     import steps
     import streams
@@ -85,6 +87,7 @@ def suites(
         "steps": lambda: steps.compare(2 * rows),
         "streams": both_streams,
         "order": lambda: streams.in_file_order(real()),
+        "r-tables": r_tables.compare,
         "large": lambda: exact.compare("`fit`", [large()]),
         "real": lambda: exact.compare("real", real()),
         "sparse": sparse,

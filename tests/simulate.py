@@ -141,7 +141,7 @@ def assert_same_path(result, expected, tolerance=1e-9):
 
 def every_pair(**options):
     """Parametrises a test by a part of the full grid, in which any two options still meet in every
-    pair of their values. The first option has the fewest, and its value follows from the others'."""
+    pair of their values. The first option has the fewest, and follows from the others."""
     first, *others = (list(values) for values in options.values())
     places = itertools.product(*(range(len(values)) for values in others))
     cases = [

@@ -41,6 +41,7 @@ def _compacted():
 
 
 CLASSES, CLUSTERS = COUNTS.clip(0, 2), np.arange(ALL.stop) % 60
+LABELS = np.arange(ALL.stop) >= FIRST.stop - 3
 LARGE = {"categorical": ["firm"], "alpha": 0.05}
 MAKERS = {
     "exact stream": lambda: _streamed(_poisson(covariance="model"), SMALL),
@@ -52,6 +53,9 @@ MAKERS = {
     ),
     "softmax stream": lambda: _streamed(
         sr.GLMClassifier(stream=sr.Pooled(300)), SMALL, CLASSES, classes=[0, 1, 2]
+    ),
+    "stream sorted by label": lambda: _streamed(
+        sr.GLMClassifier(stream=sr.Pooled(600)), SMALL, LABELS, classes=[0, 1]
     ),
     "clustered stream": lambda: _streamed(
         _poisson(covariance="cluster", stream=sr.Pooled(300)), SMALL, clusters=CLUSTERS[FIRST]
@@ -89,6 +93,6 @@ def go_on(name, state):
         return sr.streaming_newton(_problem(LATER), resume=state)
     if isinstance(state, sr.Result):
         return getattr(sr, name)(_problem(FIRST), resume=state, n_iter=1000)
-    y = CLASSES if isinstance(state, sr.GLMClassifier) else COUNTS
+    y = {"softmax stream": CLASSES, "stream sorted by label": LABELS}.get(name, COUNTS)
     more = {"clusters": CLUSTERS[LATER]} if state.covariance == "cluster" else {}
     return state.partial_fit(_columns(state)[LATER], y[LATER], **more)

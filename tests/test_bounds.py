@@ -17,7 +17,7 @@ SLACK = 1e-12
 @st.composite
 def convex(draw, ridge=(0.0, 0.01)):
     family, l2 = draw(st.sampled_from(["gaussian", "logistic"])), draw(st.sampled_from(ridge))
-    X, y = rows(family, 100, draw(st.integers(2, 6)), draw(seeds))
+    X, y = rows(family, 40, draw(st.integers(2, 6)), draw(seeds))
     rng, d = np.random.default_rng(draw(seeds)), X.shape[1]
     X = X @ (np.eye(d) + rng.normal(size=(d, d)) / 3)
     gram, bound = X.T @ X / len(X), 1 if family == "gaussian" else 0.25

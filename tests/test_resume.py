@@ -179,3 +179,10 @@ def test_damage_behind_a_right_checksum_does_no_harm(solver, name, options):
     assert refused > 0
     with pytest.raises(ValueError, match="wrong checksum"):
         solver(problem, resume=dataclasses.replace(first, _checkpoint=first._checkpoint[:-1]))
+
+
+def test_a_run_does_not_go_on_under_another_link():
+    X, y = np.arange(20.0)[:, None] / 20, np.arange(20) % 2
+    first = sr.sgd(sr.GLM(X, y, "logistic"), n_iter=10)
+    with pytest.raises(ValueError, match="resume is a run whose"):
+        sr.sgd(sr.GLM(X, y, "cloglog"), resume=first)

@@ -78,7 +78,7 @@ class GLM(Problem):
             "inverse_gaussian", "softmax", `NegativeBinomial(theta)`, `Tweedie(power)` or
             `Huber(delta)`.
         sample_weight: Weights, which count as repeated rows.
-        offset: A known term of each margin; for softmax, with a column for each class.
+        offset: A known term of each linear predictor; for softmax, a column for each class.
 
     >>> GLM([[1.0], [2.0]], [1.0, 3.0], family="gaussian").value([1.0])
     0.25

@@ -56,7 +56,7 @@ class BaseGLM(Paths, Inference):
             }
             return self._fit_partitions(DaskPasses(X, others, named, threads))
         chunk = chunks.read(
-            X, targets.required(y), sample_weight, offset, clusters, roles=named, is_whole=True
+            X, targets.required(y), sample_weight, offset, clusters, roles=named, is_all_rows=True
         )
         coding, chunk.X = Coding.start(chunk.X, named).learn(chunk.X, chunk.weights)
         rows, classes = chunk.X, targets.classes_in(chunk) if self._is_classifier else None

@@ -54,13 +54,13 @@ def read(
     empty_ok: bool = False,
     doubts: list[str] | None = None,
     roles: Roles | None = None,
-    is_whole: bool = False,
+    is_all_rows: bool = False,
 ) -> Chunk:
     """Reads any containers. A single number as a weight or an offset stands for every row.
 
     A doubt about the pairing of the rows is warned of at once, or is added to `doubts` if given.
     Factors are refused unless there are `roles`, and must then pass through a `Coding`.
-    `is_whole` says that no other rows will join these.
+    `is_all_rows` says that no other rows will join these.
     """
     if not _PLAIN.issuperset((type(X), type(y), type(sample_weight), type(offset), type(clusters))):
         others = {"y": y, "sample_weight": sample_weight, "offset": offset, "clusters": clusters}
@@ -90,7 +90,7 @@ def read(
         y = y if type(y) is np.ndarray else _arrays.as_array(y, "y", weights)
         if y.ndim and len(y) != matrix.rows:
             raise _arrays.wrong_length("y", len(y), matrix.rows)
-    labels = None if clusters is None else keys(clusters, matrix.rows, weights, is_whole)
+    labels = None if clusters is None else keys(clusters, matrix.rows, weights, is_all_rows)
     return Chunk(matrix, y, weights, offset, labels)
 
 

@@ -16,10 +16,10 @@ from . import factors
 from .factors import Factor, Values
 
 
-def keys(given: Any, rows: int, weights: Floats | None, is_whole: bool) -> Keys:
+def keys(given: Any, rows: int, weights: Floats | None, is_all_rows: bool) -> Keys:
     """A key for each row and each column of labels. Rows of weight zero may hold anything.
 
-    If these rows are the whole data, their keys need agree with no others, and text is not hashed.
+    If these are all the rows, their keys need agree with no others, and text is not hashed.
     """
     columns = _columns(given, rows)
     if len(columns) not in (1, 2):
@@ -33,7 +33,7 @@ def keys(given: Any, rows: int, weights: Floats | None, is_whole: bool) -> Keys:
             used, values = factor.occurring(weights, "clusters")
             table = np.zeros(factor.count + 1, dtype=np.uint64)
             is_text = values.dtype.kind in "OU" and set(map(type, values.tolist())) == {str}
-            table[used] = np.arange(len(values)) if is_whole and is_text else _keys_of(values)
+            table[used] = np.arange(len(values)) if is_all_rows and is_text else _keys_of(values)
             out[:, way] = table[factor.codes]
     return out
 

@@ -131,7 +131,7 @@ class GLM(Objective):
         return np.asarray(x.reshape(self.outputs, -1) @ self.X[k] + self.offset[k])
 
     def _derivatives(self, x: Floats, k: int) -> tuple[float, Floats, Floats]:
-        """The loss of row k, and its gradient and Hessian in the row's margins."""
+        """The loss of row k, and its gradient and Hessian in the row's linear predictors."""
         z = self._margins(x, k)
         if self.family != "softmax":
             value, slope, curvature = _loss(self.family, z[0], self.y[k])

@@ -12,6 +12,7 @@ mod linear;
 mod median;
 mod moments;
 mod network;
+mod null_model;
 mod pass;
 mod penalty;
 mod query;

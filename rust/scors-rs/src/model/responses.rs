@@ -11,13 +11,14 @@ use serde::{Deserialize, Serialize};
 use super::family::{Family, Link, Losses};
 use super::groups::GroupSums;
 use super::linear::LinearModel;
-use super::pass::in_shares;
+use super::null_model::NullModel;
 use crate::control::Control;
 use crate::design::Dataset;
 use crate::error::Result;
 use crate::kernels::elementary::exp;
 use crate::kernels::vector::{add_scaled, inner, total};
 use crate::kernels::{LANES, dispatch};
+use crate::parallel;
 
 /// Offsets keep this many bits, after this much is added to their size where they have no units.
 /// One of ordinary size then moves by at most 1/512, whose cube is the expansion's error.
@@ -30,8 +31,8 @@ const SMALL_COUNTS: usize = 128;
 const WHOLE_IN_LOW_BITS: f64 = (1u64 << 52) as f64;
 /// Rows that are evaluated at a time, within the first-level cache.
 const RUN: usize = 512;
-/// The null model's intercept is found to this share of its deviance, in at most so many tries.
-const NULL_SEARCH: (f64, usize) = (1e-13, 200);
+/// Rows in a task, which must pay for merging its sums by offset; and the most tasks.
+const TASKS: (usize, usize) = (16_384, 8);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Responses {
@@ -83,30 +84,46 @@ impl Responses {
             (sums[0], sums[3]) = (all.weight, all.weight * all.mean);
             return all;
         };
-        let (facts, rows) = (family.facts(), runs(y, weights).zip(offset.chunks(RUN)));
         let added = if family.saturates() { ROUNDING.1 } else { 0.0 };
-        for ((y, weights), offset) in rows {
-            if !(facts.is_canonical
-                && facts.link == Link::Log
-                && all.add_exposures(y, weights, offset))
-            {
-                (0..y.len()).for_each(|i| all.add_offset(y[i], weights[i], offset[i], added));
+        if !(family.facts().is_canonical && family.facts().link == Link::Log) {
+            all.add_offsets((y, weights), offset, added);
+            return all;
+        }
+        for ((y, weights), offset) in runs(y, weights).zip(offset.chunks(RUN)) {
+            if !all.add_exposures(y, weights, offset) {
+                all.add_offsets((y, Some(weights)), offset, added);
             }
         }
         all
     }
 
-    #[inline(always)]
-    fn add_offset(&mut self, y: f64, w: f64, offset: f64, added: f64) {
-        let centre = rounded(offset, added);
-        if w > 0.0 {
-            let (sums, error) =
-                (self.offsets.entry(centre.to_bits(), OFFSET_SUMS), offset - centre);
-            for (k, moment) in [w, w * error, w * error * error].into_iter().enumerate() {
-                sums[k] += moment;
-                sums[k + 3] += moment * y;
+    /// Where the rounded offsets are few they are first summed in an array, which saves a search
+    /// for each row.
+    fn add_offsets(&mut self, (y, weights): (&[f64], Option<&[f64]>), offset: &[f64], added: f64) {
+        let (low, high) = dispatch!(|_simd| {
+            let places = offset.iter().map(|&x| rounded(x, added).1);
+            places.fold((i64::MAX, i64::MIN), |(low, high), at| (low.min(at), high.max(at)))
+        });
+        let count = Some(high.abs_diff(low) as usize + 1).filter(|&count| count <= y.len());
+        let mut table = vec![(0.0, [0.0; OFFSET_SUMS]); count.unwrap_or(0)];
+        for (i, (&y, &offset)) in y.iter().zip(offset).enumerate() {
+            let (w, (centre, place)) = (weights.map_or(1.0, |all| all[i]), rounded(offset, added));
+            match table.get_mut((place - low) as usize) {
+                _ if w == 0.0 => {}
+                Some((own, sums)) => {
+                    *own = centre;
+                    add_moments(y, w, offset - centre, sums);
+                }
+                None => add_moments(y, w, offset - centre, self.at_offset(centre)),
             }
         }
+        for (centre, sums) in table.iter().filter(|(_, sums)| sums[0] > 0.0) {
+            add_scaled(1.0, sums, self.at_offset(*centre));
+        }
+    }
+
+    fn at_offset(&mut self, rounded: f64) -> &mut [f64] {
+        self.offsets.entry(rounded.to_bits(), OFFSET_SUMS)
     }
 
     /// A run of Poisson counts has the loss of one row with their mean exposure, plus a constant,
@@ -121,7 +138,8 @@ impl Responses {
         let (weight, count) = (total(weights), total(events));
         let exposure = inner(weights, exposures) / weight;
         if exposure.is_normal() {
-            self.add_offset(count / weight, weight, exposure.ln(), ROUNDING.1);
+            let centre = rounded(exposure.ln(), ROUNDING.1).0;
+            add_moments(count / weight, weight, exposure.ln() - centre, self.at_offset(centre));
             self.excess += count * exposure.ln() - inner(events, offset);
         }
         exposure.is_normal()
@@ -130,8 +148,10 @@ impl Responses {
     /// Of all the rows of `data`.
     pub(crate) fn of_all(model: &LinearModel, data: &Dataset, control: &Control) -> Result<Self> {
         let (family, mut all) = (model.family.with_barrier(None), Self::default());
-        let work = |rows| Ok(Self::of(family, data, rows));
-        in_shares((model, data), control, work, |part| all.add(family, &part))?;
+        let (n, tasks) = (data.len(), 1 << (data.len() / TASKS.0).clamp(1, TASKS.1).ilog2());
+        let work =
+            |at, _: &Control| Ok(Self::of(family, data, at * n / tasks..(at + 1) * n / tasks));
+        parallel::for_each_ordered(tasks, control, work, |part| all.add(family, &part))?;
         Ok(all)
     }
 
@@ -211,7 +231,7 @@ impl Responses {
         }
     }
 
-    fn has_offsets(&self) -> bool {
+    pub(super) fn has_offsets(&self) -> bool {
         self.excess != 0.0 || self.offsets.iter().any(|(key, sums)| key != 0 || sums[2] != 0.0)
     }
 
@@ -240,85 +260,6 @@ impl Responses {
     }
 }
 
-/// The loss of a constant plus the offset, less that of the mean.
-struct NullModel<'a> {
-    family: Family,
-    responses: &'a Responses,
-    offsets: Vec<f64>,
-    /// Two responses, and their losses at the mean. Any other is a mixture of them.
-    ends: [f64; 2],
-    at_mean: Vec<f64>,
-}
-
-impl<'a> NullModel<'a> {
-    fn new(family: Family, responses: &'a Responses) -> Self {
-        let mean = responses.mean;
-        let ends = [mean, if mean == 0.0 { 0.5 } else { 0.5 * mean }];
-        let at_mean = half_deviances(family, mean, &ends);
-        let offsets = responses.offsets.iter().map(|(key, _)| f64::from_bits(key)).collect();
-        Self { family, responses, offsets, ends, at_mean }
-    }
-
-    /// The value and its two derivatives, for this intercept.
-    fn at(&self, intercept: f64) -> [f64; 3] {
-        let eta: Vec<f64> = self.offsets.iter().map(|offset| intercept + offset).collect();
-        let (mut losses, mut sum) = (Losses::default(), [0.0; 3]);
-        // Without offsets the second response has no share, and its loss may be infinite.
-        for end in 0..1 + usize::from(self.responses.has_offsets()) {
-            let (own, other) = (self.ends[end], self.ends[1 - end]);
-            self.family.evaluate(&eta, &vec![own; eta.len()], &mut losses);
-            for (i, (_, sums)) in self.responses.offsets.iter().enumerate() {
-                let share = |k: usize| (sums[k + 3] - other * sums[k]) / (own - other);
-                let (score, curvature) = (losses.score[i], losses.curvature[i]);
-                sum[0] += share(0) * (losses.deviance[i] - self.at_mean[end])
-                    + share(1) * score
-                    + 0.5 * share(2) * curvature;
-                sum[1] += share(0) * score + share(1) * curvature;
-                sum[2] += share(0) * curvature;
-            }
-            if !sum[0].is_finite() {
-                return [f64::INFINITY, 0.0, 0.0];
-            }
-        }
-        sum
-    }
-
-    /// The least value, by Newton's method with halving.
-    fn least(&self) -> f64 {
-        let Responses { weight, mean, spread, offsets, .. } = self.responses;
-        let link = self.family.facts().link;
-        let weights: Vec<f64> = offsets.iter().map(|(_, sums)| sums[0] / weight).collect();
-        let typical = match link {
-            Link::Log => {
-                inner(&weights, &self.offsets.iter().map(|x| x.exp()).collect::<Vec<_>>()).ln()
-            }
-            _ => inner(&weights, &self.offsets),
-        };
-        let extremes =
-            [f64::min, f64::max].map(|pick| self.offsets.iter().copied().fold(typical, pick));
-        let starts = [typical, extremes[0], extremes[1]].map(|x| link.start(*mean, f64::abs) - x);
-        let tried = starts.into_iter().map(|start| (start, self.at(start)));
-        let Some((mut intercept, mut here)) = tried.into_iter().find(|(_, at)| at[0].is_finite())
-        else {
-            return f64::INFINITY;
-        };
-        let mut length = 1.0;
-        for _ in 0..NULL_SEARCH.1 {
-            let step = -length * here[1] / here[2].abs();
-            if step.is_nan() || -step * here[1] <= NULL_SEARCH.0 * (spread + here[0].abs()) {
-                break;
-            }
-            match self.at(intercept + step) {
-                there if there[0] < here[0] => {
-                    (intercept, here, length) = (intercept + step, there, 1.0)
-                }
-                _ => length /= 2.0,
-            }
-        }
-        here[0]
-    }
-}
-
 /// A [`RUN`] of responses at a time, with their weights.
 fn runs<'a>(
     y: &'a [f64],
@@ -329,7 +270,7 @@ fn runs<'a>(
 }
 
 /// Half the unit deviances of `y` at one mean.
-fn half_deviances(family: Family, mean: f64, y: &[f64]) -> Vec<f64> {
+pub(super) fn half_deviances(family: Family, mean: f64, y: &[f64]) -> Vec<f64> {
     let (family, mut losses) = (family.with_default_link(), Losses::default());
     let (low, high) = family.responses_at_infinity();
     if low.is_some_and(|low| mean <= low) || high.is_some_and(|high| mean >= high) {
@@ -340,9 +281,22 @@ fn half_deviances(family: Family, mean: f64, y: &[f64]) -> Vec<f64> {
     losses.deviance
 }
 
-/// `offset` to the bits that [`ROUNDING`] gives it, once `added` is added to its size.
-fn rounded(offset: f64, added: f64) -> f64 {
-    const LAST: u64 = 1 << (f64::MANTISSA_DIGITS - 1 - ROUNDING.0);
-    let size = f64::from_bits(((offset.abs() + added).to_bits() + LAST / 2) & !(LAST - 1));
-    (size - added).copysign(offset) + 0.0
+/// Adds a row, whose offset was rounded by this `error`, to some [`OFFSET_SUMS`].
+#[inline(always)]
+fn add_moments(y: f64, w: f64, error: f64, sums: &mut [f64]) {
+    for (k, moment) in [w, w * error, w * error * error].into_iter().enumerate() {
+        sums[k] += moment;
+        sums[k + 3] += moment * y;
+    }
+}
+
+/// `offset` to the bits that [`ROUNDING`] gives it, once `added` is added to its size; and the place
+/// of that among all such numbers.
+#[inline(always)]
+fn rounded(offset: f64, added: f64) -> (f64, i64) {
+    const DROPPED: u32 = f64::MANTISSA_DIGITS - 1 - ROUNDING.0;
+    let kept = ((offset.abs() + added).to_bits() + (1 << (DROPPED - 1))) >> DROPPED;
+    let place = (kept - (added.to_bits() >> DROPPED)) as i64;
+    let value = (f64::from_bits(kept << DROPPED) - added).copysign(offset) + 0.0;
+    (value, if offset < 0.0 { -place } else { place })
 }

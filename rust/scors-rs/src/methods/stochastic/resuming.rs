@@ -134,7 +134,10 @@ impl Common {
         x0: Option<ArrayView1<f64>>,
     ) -> Result<Snapshot> {
         let x = first_iterate(problem, x0, self.seed)?;
-        let what = vec![("solver", solver.into()), ("problem", describe(problem))];
+        let mut what = vec![("solver", solver.into()), ("problem", describe(problem))];
+        if let Structure::Linear(glm) = problem.structure() {
+            what.push(("link", glm.model.family.facts().link.name()));
+        }
         let options = [what, self.options(), own].concat();
         let Some(checkpoint) = &self.resume else {
             let options = options.into_iter().map(|(name, value)| (name.into(), value)).collect();

@@ -8,8 +8,8 @@ use super::Family;
 use super::distribution::times;
 use super::linked::Law;
 use crate::kernels::dispatch;
-use crate::kernels::elementary::ln;
-use crate::kernels::vector::inner;
+use crate::kernels::elementary::{exp, ln};
+use crate::kernels::vector::{inner, total};
 use crate::model::responses::Responses;
 
 /// From here on, four terms of Stirling's series are within 1e-12.
@@ -24,10 +24,30 @@ fn stirling_remainder(y: f64) -> f64 {
     0.5 * (TAU * y).ln() + (1.0 / 12.0 - r * (1.0 / 360.0 - r * (1.0 / 1260.0 - r / 1680.0))) / y
 }
 
+/// [`Family::quick_spread`] for a Tweedie, many of whose responses are zero and need no power.
+fn tweedie_spread(power: f64, mean: f64, y: &[f64], weights: &[f64]) -> f64 {
+    let (a, b, scale, mut count) = (1.0 - power, 2.0 - power, mean.recip(), 0);
+    let (mut ratios, mut own) = (vec![0.0; y.len()], vec![0.0; y.len()]);
+    for (&y, &w) in y.iter().zip(weights) {
+        (ratios[count], own[count]) = (y * scale, w);
+        count += usize::from(y > 0.0);
+    }
+    dispatch!(|simd| for ratio in &mut ratios[..count] {
+        let saturated = exp(simd, b * ln(simd, *ratio));
+        *ratio = (1.0 - saturated) / b - (*ratio - saturated) / a;
+    });
+    let zeros = if count < y.len() { total(weights) - total(&own[..count]) } else { 0.0 };
+    mean.powf(b) * (inner(&own[..count], &ratios) + zeros / b)
+}
+
 impl Family {
     /// Half the deviance of these rows about one mean, if there is a quicker way than by the loss.
     pub(crate) fn quick_spread(self, mean: f64, y: &[f64], weights: &[f64]) -> Option<f64> {
         let law = self.pair().map(|(law, _)| law);
+        if let Some(Law::Tweedie(power)) = law {
+            return Some(tweedie_spread(power, mean, y, weights))
+                .filter(|spread| spread.is_finite());
+        }
         let mut values = matches!(law, Some(Law::Gaussian | Law::Gamma)).then(|| y.to_vec())?;
         dispatch!(|simd| match law {
             Some(Law::Gamma) => {
