@@ -111,3 +111,12 @@ def test_a_ridge_on_few_sparse_rows_is_optimal(family, alpha, fit_intercept):
     assert np.linalg.norm(gradient) < 1e-4 * np.linalg.norm(plain.gradient(np.zeros(2501)))
     # Ascent on the dual leaves Newton's method nothing to do, unless the penalty is weak.
     assert alpha < 1e-2 or model.n_iter_ <= 2
+
+
+def test_large_counts_that_hardly_vary_converge():
+    """The rounding of their deviance is far above the last steps' gains."""
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        level, y = rng.integers(9, size=53), 840_000 + rng.integers(50, size=53)
+        model = sr.GLMRegressor("poisson", categorical=[0]).fit(level[:, None], y)
+        assert model.predict([[level[0]]]) == pytest.approx(y[level == level[0]].mean(), rel=1e-11)

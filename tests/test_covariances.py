@@ -269,3 +269,11 @@ def test_class_weights_are_row_weights(route, option):
 def test_bad_class_weights_are_refused(option):
     with pytest.raises(ValueError, match="class_weight"):
         sr.GLMClassifier(class_weight=option).fit(X, np.minimum(COUNT, 1))
+
+
+def test_clusters_beside_nothing_but_absorbed_effects():
+    rng = np.random.default_rng(0)
+    X, y = rng.integers(300, size=(3000, 1)), rng.normal(size=3000)
+    model = sr.GLMRegressor(absorb=[0], covariance="cluster").fit(X, y, clusters=X[:, 0] % 40)
+    assert model.covariance_.shape == (0, 0)
+    assert model.effects_[0][1][7] == pytest.approx(y[X[:, 0] == 7].mean())

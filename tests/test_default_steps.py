@@ -194,3 +194,19 @@ def test_a_run_that_ends_far_away_says_so(solver, options):
     stated = float(result.message.split("at least ")[1].split()[0])
     assert result.status == "completed"
     assert 10 < stated < 1.2 * floors(problem, result.x)
+
+
+@pytest.mark.parametrize("solver", [sr.scors, sr.sgd])
+def test_large_responses_under_a_log_link_need_no_start(solver):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 10))
+    problem = sr.GLM(X, rng.gamma(20, 3000 * np.exp(X[:, 0] / 5)), "gamma", fit_intercept=True)
+    assert median_floors(solver, problem, n_iter=40_000 * (11 if solver is sr.scors else 1)) < 0.5
+
+
+def test_streaming_newton_survives_extreme_rows_under_a_log_link():
+    """The effect levels off, so a slope from the ordinary rows is far too steep for the others."""
+    rng = np.random.default_rng(0)
+    X = rng.lognormal(0, 1.5, (10_000, 4))
+    problem = sr.GLM(X, rng.poisson(np.prod(1 + X, axis=1) ** 0.2), "poisson", fit_intercept=True)
+    assert median_floors(sr.streaming_newton, problem) < 2

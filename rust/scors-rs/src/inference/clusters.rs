@@ -18,7 +18,9 @@ const ROUNDING: f64 = 1e-8;
 pub(super) fn meat(sums: &ClusterSums, whitening: MatRef<f64>) -> Mat<f64> {
     let rank = whitening.ncols();
     let mut meat = Mat::zeros(rank, rank);
-    for (at, table) in sums.tables.iter().enumerate().filter(|(_, table)| table.len() > 1) {
+    for (at, table) in
+        sums.tables.iter().enumerate().filter(|(_, table)| table.len() > 1 && rank > 0)
+    {
         let (count, width) = (table.len() as f64, table.width());
         let factor = if at < sums.ways() { count } else { -count } / (count - 1.0);
         for block in table.parts().1.chunks(BLOCK * width) {

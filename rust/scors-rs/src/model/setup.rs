@@ -209,7 +209,7 @@ impl Setup {
 }
 
 /// The best intercepts alone, or near them, kept finite when a class or every event is missing.
-fn null_intercepts(family: Family, data: &Dataset) -> Vec<f64> {
+pub(crate) fn null_intercepts(family: Family, data: &Dataset) -> Vec<f64> {
     let (n, outputs, total) = (data.len(), family.outputs(), data.total_weight());
     let weighted = |values: &[f64], from: usize| match &data.weights {
         Some(weights) => vector::inner(values, &weights[from..]),

@@ -9,8 +9,9 @@ use crate::optim::{Trial, backtrack};
 
 /// Armijo's condition: a step must gain this share of what its derivative promises.
 const SUFFICIENT_DECREASE: f64 = 1e-4;
-/// A change below this share of the objective may be the rounding of its sum.
-const VALUE_ROUNDING: f64 = 1e-11;
+/// A change below this share of the objective may be the rounding of its sum. So may one below the
+/// second share of the rows' curvature, since a large count's deviance is a difference of large terms.
+const VALUE_ROUNDING: (f64, f64) = (1e-11, 1e-13);
 /// A failed length is cut to the minimum of a parabola, but by a factor within these.
 const SHRINK_LIMITS: (f64, f64) = (0.1, 0.5);
 /// Under a link that saturates, a step may move a typical linear predictor by this much, or by
@@ -50,6 +51,9 @@ impl Direction {
         control: &Control,
     ) -> Result<Option<(f64, Point)>> {
         let (derivative, mut first) = (-2.0 * self.gap, Some(first));
+        let terms = if objective.model().family.saturates() { from.totals.curvature } else { 0.0 };
+        let rounding =
+            VALUE_ROUNDING.0 * reference.abs().max(from.value.abs()) + VALUE_ROUNDING.1 * terms;
         backtrack(length, |length| {
             let query = first.take().unwrap_or_else(|| later.clone());
             // A step that ends on a bound may pass it by rounding.
@@ -57,7 +61,7 @@ impl Direction {
             let to = objective.evaluate(Query { theta, ..query }, control)?;
             let rise = to.value - from.value;
             // Near the optimum a change of value is lost in rounding, but the derivative is not.
-            let is_level = rise <= VALUE_ROUNDING * reference.abs().max(from.value.abs());
+            let is_level = rise <= rounding;
             if rise <= SUFFICIENT_DECREASE * length * derivative
                 || is_level
                     && objective.derivative(&from.theta, &to.gradient, &self.step) <= self.gap

@@ -1,12 +1,12 @@
 //! A row of softmax, whose curvature diag(p) − ppᵀ is the sum of p_c (e_c − p)(e_c − p)ᵀ.
 
-use super::implicit::softmax_step;
 use super::recursion::{Recursion, Scratch};
 use crate::kernels::dispatch;
 use crate::kernels::vector::{add_scaled, axpy, dot, inner};
 use crate::linalg::Symmetric;
 use crate::linalg::rank_one::{scale_for_downdate, subtract_outer_products};
 use crate::model::Family;
+use crate::model::implicit::softmax_step;
 
 impl Recursion {
     /// Takes the step and adds the curvature. Returns the largest leverage of its terms.

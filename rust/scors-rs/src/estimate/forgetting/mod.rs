@@ -1,7 +1,6 @@
 //! A stream that forgets, for data that drift and for predicting before learning.
 
 mod classes;
-mod implicit;
 mod levels;
 mod reading;
 mod recursion;

@@ -13,7 +13,6 @@
 //!
 //! Between refreshes, new rows weigh more by [`Clock::growth`] instead of old ones weighing less.
 
-use super::implicit::scalar_step;
 use super::ridge::{Scales, track};
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
@@ -22,6 +21,7 @@ use crate::kernels::dispatch;
 use crate::kernels::vector::{add_scaled, axpy, inner};
 use crate::linalg::rank_one::{downdate, multiply};
 use crate::linalg::{Factor, Symmetric};
+use crate::model::implicit::scalar_step;
 use crate::model::{Family, Losses};
 
 /// A refresh is due when this share of the weight has come since the last, so the penalty is never

@@ -14,6 +14,9 @@ use crate::warning::Warning;
 
 /// A run is far off beyond this many times 1 + N/m floors, which chance does not bring about.
 const FAR: f64 = 10.0;
+/// One row with a mean far too large would make Pearson's dispersion large enough to excuse itself.
+/// So that counts as at most this many mean deviances.
+const PEARSON_EXCESS: f64 = 4.0;
 /// Rows in the Hessian for each parameter, and in all at least.
 const ROWS_PER_PARAMETER: f64 = 16.0;
 const LEAST_ROWS: f64 = 1000.0;
@@ -44,7 +47,12 @@ pub(super) fn check(
     if !summary.is_finite() {
         return Ok(Some(Warning::FarFromOptimum { floors: f64::INFINITY }));
     }
-    let floor = summary.totals.dispersion(glm.model.family) * dim as f64 / (2.0 * glm.total_weight);
+    let (family, totals) = (glm.model.family, summary.totals);
+    let by_deviance =
+        PEARSON_EXCESS * 2.0 * totals.deviance * totals.weight_squares / totals.weight.powi(2);
+    let dispersion = totals.dispersion(family);
+    let dispersion = if family.is_classifier() { dispersion } else { dispersion.min(by_deviance) };
+    let floor = dispersion * dim as f64 / (2.0 * glm.total_weight);
     let allowed = FAR * (1.0 + n / gradients) * floor;
     let mut gradient: Vec<f64> = summary.gradient.iter().map(|g| g / glm.total_weight).collect();
     penalty.add_ridge_gradient(x, &mut gradient);

@@ -6,7 +6,8 @@ use crate::control::Control;
 use crate::design::{GramSum, Pick, Row, Vectors};
 use crate::error::Result;
 use crate::linalg::{Factor, Symmetric};
-use crate::model::{Evaluated, FiniteSum, Glm, Regulariser};
+use crate::model::implicit::scalar_step;
+use crate::model::{Evaluated, FiniteSum, Glm, Losses, Regulariser};
 use crate::sampling::{fraction, mix, sketch_noise};
 
 /// Vectors in a sketch of H⁻¹. With seven, one leverage in thirty comes out under a quarter of
@@ -165,6 +166,22 @@ impl<'a> Scan<'a> {
         let weight = self.weight(i);
         let leverage = weight * (curvature * variance + others);
         Measure { score: weight * score, curvature: weight * curvature, variance, leverage }
+    }
+
+    /// Replaces term `i`, which is `measure` and has one output, by its quadratic at the end of an
+    /// implicit step of this `gain`. Returns that quadratic's derivative here, and how far the end is.
+    pub(super) fn look_ahead(&self, i: usize, measure: &mut Measure, gain: f64) -> (f64, f64) {
+        let (family, weight, mut losses) =
+            (self.glm.model.family, self.weight(i), Losses::default());
+        let (eta, y) = (self.rows.predictors[i], self.rows.y[i]);
+        let end = scalar_step(family, (eta, y), weight * gain, &mut losses);
+        family.evaluate(&[end], &[y], &mut losses);
+        family.newton_curvature(0.0, &[end], &[y], &mut losses.curvature);
+        let curvature = weight * losses.curvature[0];
+        let score = weight * losses.score[0] + curvature * (eta - end);
+        let (variance, leverage) = (measure.variance, curvature * measure.variance);
+        *measure = Measure { score: score.abs(), curvature, variance, leverage };
+        (score, (eta - end).abs())
     }
 
     /// Adds `scale` times the Hessian of term `i`, with the curvature of `measure`.

@@ -7,6 +7,10 @@
 //! A block enters H before its step, and the default step is its share of W. So this is weighted
 //! recursive least squares, in which the first row of a level is fitted and not overshot. H is
 //! factored anew when it has changed enough, which is cheaper than following its inverse row by row.
+//!
+//! Under a log link, a row with an extreme value can arrive with a mean far too large, whose
+//! curvature would freeze a coefficient for good. So an influential row enters as its quadratic at
+//! the end of its own implicit step.
 
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
@@ -24,7 +28,7 @@ use crate::methods::stochastic::averaging::log_weight;
 use crate::methods::stochastic::conditioned::{Block, Gain, Source};
 use crate::methods::stochastic::resuming::{Snapshot, flatten, unflatten};
 use crate::methods::stochastic::row_curvature::{Measure, Scan, empty_sum, factor_and_sketch};
-use crate::model::{Regulariser, Structure};
+use crate::model::{Link, Regulariser, Structure};
 use crate::sampling::{Generator, Purpose, generator, mix, restored};
 
 /// κ. A row changes H by at most 1/κ in any direction, which costs about 1/(2κ) noise floors.
@@ -60,6 +64,9 @@ struct Tally {
     iota: f64,
     /// The influence of unusual rows since H was factored.
     unusual: f64,
+    /// The curvatures of all rows, added up. A warm-up counts as d rows.
+    #[serde(default)]
+    curvature: f64,
     coin: Generator,
 }
 
@@ -107,6 +114,7 @@ impl Sampling {
     /// The factor with which a row enters H, if it does. It may raise the row's curvature.
     fn enter(&mut self, row: &mut Measure, tally: &mut Tally) -> Option<f64> {
         let coin: f64 = tally.coin.random();
+        tally.curvature += row.curvature;
         let pull = if self.saturates { row.score / PREDICTOR_CHANGE } else { 0.0 };
         let influence = self.step * row.leverage;
         if influence > INFLUENTIAL || self.step * pull * row.variance > 1.0 {
@@ -160,6 +168,7 @@ impl<'a> Leveraged<'a> {
                 factored_rows: rows,
                 iota,
                 unusual,
+                curvature: 0.0,
                 coin,
             },
             factored: given.unwrap_or_else(|| Symmetric::zeros(d)),
@@ -197,7 +206,12 @@ impl<'a> Leveraged<'a> {
             let may_move =
                 self.scan.is_some() && self.options.safeguard && round + 1 < WARM_UP_ROUNDS;
             self.sketch.clear();
-            self.visit(terms, &x, may_move.then_some(&mut gradient), control, |_, _| Some(scale))?;
+            self.tally.curvature = 0.0;
+            let enter = |row: &mut Measure, tally: &mut Tally| {
+                tally.curvature += scale * row.curvature;
+                Some(scale)
+            };
+            self.visit((terms, &x, 0.0), may_move.then_some(&mut gradient), control, enter)?;
             self.factored = std::mem::replace(&mut self.picked, new_sum(self.source)).finish();
             if !self.factored.is_finite() {
                 return Err(Error::overflow());
@@ -234,11 +248,11 @@ impl<'a> Leveraged<'a> {
         Ok(None)
     }
 
-    /// Lets `enter` decide on each term, and adds the terms' mean gradient to `gradient`.
+    /// Lets `enter` decide on each term, and adds the terms' mean gradient to `gradient`. Each term
+    /// will move `x` by `step` times H̄⁻¹ times its gradient.
     fn visit(
         &mut self,
-        terms: &[usize],
-        x: &[f64],
+        (terms, x, step): (&[usize], &[f64], f64),
         mut gradient: Option<&mut [f64]>,
         control: &Control,
         mut enter: impl FnMut(&mut Measure, &mut Tally) -> Option<f64>,
@@ -271,13 +285,24 @@ impl<'a> Leveraged<'a> {
             let Structure::Linear(glm) = objective.structure() else { continue };
             let mut other = std::mem::take(&mut is_carried).then(|| Scan::new(glm, x, sketch));
             let (scan, width) = (other.as_mut().unwrap_or(own), glm.model.standardisation.width());
+            let is_exponential = glm.model.family.facts().link == Link::Log;
+            // A row of a new level could go any distance, but stops where its score is a usual one.
+            let largest_gain = (tally.rows as f64 + d as f64) / tally.curvature;
             scan.visit(terms.into_iter(), Some(picked), control, |scan, i, _| {
+                let (mut row, mut replaced) = (scan.measure(i), None);
+                if is_exponential && step * row.leverage > INFLUENTIAL && largest_gain.is_finite() {
+                    let gain = (step * row.variance).min(largest_gain);
+                    let (score, distance) = scan.look_ahead(i, &mut row, gain);
+                    // The row may go as far as that, however much it is.
+                    row.score /= (distance / PREDICTOR_CHANGE).max(1.0);
+                    replaced = Some(score);
+                }
                 for (c, block) in
                     gradient.iter_mut().flat_map(|g| g.chunks_exact_mut(width)).enumerate()
                 {
-                    dispatch!(|simd| scan.row(i).add_to(simd, share * scan.score(i, c), block));
+                    let score = replaced.unwrap_or_else(|| scan.score(i, c));
+                    dispatch!(|simd| scan.row(i).add_to(simd, share * score, block));
                 }
-                let mut row = scan.measure(i);
                 if let Some(scale) = enter(&mut row, tally) {
                     scan.pick(i, row, scale);
                 }
@@ -332,8 +357,9 @@ impl Gain for Leveraged<'_> {
             saturates: matches!(structure, Structure::Linear(glm) if glm.model.family.saturates()),
             is_stale: tally.weight > GROWTH * tally.factored_weight,
         };
+        let step = sampling.step;
         let enter = |row: &mut Measure, tally: &mut Tally| sampling.enter(row, tally);
-        self.visit(block.terms, block.x, Some(gradient), control, enter)?;
+        self.visit((block.terms, block.x, step), Some(gradient), control, enter)?;
         if sampling.is_stale || self.tally.unusual > 1.0 {
             self.collect();
             let waiting = std::mem::replace(&mut self.waiting, Symmetric::zeros(d));

@@ -29,7 +29,7 @@ use crate::error::{Error, Result};
 use crate::kernels::dispatch;
 use crate::kernels::vector::inner;
 use crate::memory::ensure_room;
-use crate::model::{FiniteSum, Regulariser, Structure};
+use crate::model::{FiniteSum, Glm, Link, Regulariser, Structure, null_intercepts};
 use crate::optim::{Method, OVERHEAD_CELLS, Status, stride_for};
 use crate::sampling::{Direction, RowOrder, mix};
 
@@ -64,6 +64,15 @@ pub(super) fn can_whiten(problem: &dyn FiniteSum) -> bool {
         Structure::Linear(_) => true,
         Structure::Network => false,
         Structure::General | Structure::Median(_) => problem.dim() <= PROBED_DIM,
+    }
+}
+
+/// Under a log link, zero can be many units from the mean response, and the steps would have shrunk
+/// before they got there. So a start of zeros gets the null model's intercept.
+fn start_at_the_mean(glm: &Glm, x: &mut [f64]) {
+    let (family, has_intercept) = (glm.model.family, glm.model.standardisation.intercept);
+    if family.facts().link == Link::Log && has_intercept && x.iter().all(|&x| x == 0.0) {
+        x[0] = Some(null_intercepts(family, &glm.data)[0]).filter(|b| b.is_finite()).unwrap_or(0.0);
     }
 }
 
@@ -195,8 +204,11 @@ impl<'a> Whitened<'a> {
         saved: &mut Snapshot,
         control: &Control,
     ) -> Result<Self> {
-        let (x, penalty, dim) = (saved.x.clone(), Regulariser::of(problem), problem.dim());
         let glm = if let Structure::Linear(glm) = problem.structure() { Some(glm) } else { None };
+        if let Some(glm) = glm.filter(|_| saved.n_iter == 0) {
+            start_at_the_mean(glm, &mut saved.x);
+        }
+        let (x, penalty, dim) = (saved.x.clone(), Regulariser::of(problem), problem.dim());
         // Given probabilities are those of the problem's own coordinates and of uniform rows, and
         // soft thresholding works coordinate by coordinate. So these two only scale.
         let is_given = matches!(direction, Some(Direction::Weighted(_)));

@@ -5,8 +5,8 @@
 use faer::Mat;
 use faer::linalg::solvers::Solve;
 
+use super::family::{Family, Losses};
 use crate::kernels::vector::inner;
-use crate::model::{Family, Losses};
 
 /// A Newton step below this leaves an error of about its square, and is the last.
 const TOLERANCE: f64 = 5e-4;
@@ -18,7 +18,7 @@ const MAX_ITERATIONS: usize = 100;
 const MAX_HALVINGS: usize = 200;
 
 /// The solution for one linear predictor, where `gain` is wQ. It leaves the losses near there.
-pub(super) fn scalar_step(
+pub(crate) fn scalar_step(
     family: Family,
     (start, y): (f64, f64),
     gain: f64,
@@ -68,7 +68,7 @@ pub(super) fn scalar_step(
 
 /// Moves `eta` to the solution, and returns the weighted scores u for which η = η₀ − Qu. They
 /// minimise uᵀQu/2 + w ℓ(η₀ − Qu), by Newton's method with a search.
-pub(super) fn softmax_step(
+pub(crate) fn softmax_step(
     family: Family,
     (eta, y): (&mut [f64], f64),
     (forms, weight): (&[f64], f64),
