@@ -20,13 +20,14 @@ test-rust: build
 	target/release/examples/custom_objective
 
 # The crate's tests on the NEON kernels, under emulation. docs/install.md lists what it needs.
+# One test of rounding over ten million updates would take many minutes there.
 ARM_RUSTC ?= /usr/bin/rustc
 test-arm:
 	RUSTC=$(ARM_RUSTC) \
 	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
 	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=qemu-aarch64-static \
 	cargo test --release --locked -p scors-rs --tests \
-		--target aarch64-unknown-linux-gnu --target-dir target/arm
+		--target aarch64-unknown-linux-gnu --target-dir target/arm -- --skip ten_million
 
 # Options go in BENCH, as in: make bench BENCH="--tables FOLDER --only real sparse"
 # adelie asks for NumPy 1, but works with 2.

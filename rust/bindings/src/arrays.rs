@@ -29,7 +29,8 @@ impl<'py, T: Element, D: Dimension> FromPyObject<'_, 'py> for Array<'py, T, D> {
             // rust-numpy rounds a stride to whole elements.
             array.call_method0("copy")?
         } else if array.strides().iter().all(|&step| step == 0) {
-            // Its borrow check divides by zero if two such views overlap, so give this its own cell.
+            // Its borrow check divides by zero if two such views overlap, so give this its own
+            // cell.
             let cell = array.getattr("flat")?.get_item(PySlice::new(py, 0, 1, 1))?;
             py.import("numpy")?.call_method1("broadcast_to", (cell, array.shape()))?
         } else {

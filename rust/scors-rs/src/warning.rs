@@ -48,7 +48,8 @@ pub enum Warning {
         /// How many levels.
         levels: usize,
     },
-    /// A stream's estimate is far from the exact fit, for the order of its rows and the few it keeps.
+    /// A stream's estimate is far from the exact fit, for the order of its rows and the few it
+    /// keeps.
     Order,
     /// A stream's estimate is far from the exact fit, because it is too wide to keep a Hessian.
     NoHessian,

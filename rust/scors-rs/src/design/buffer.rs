@@ -111,7 +111,8 @@ impl Buffer {
         self.offset.truncate(len * self.outputs);
     }
 
-    /// Checks that `x` has the same numeric columns and factors, though those may have other levels.
+    /// Checks that `x` has the same numeric columns and factors, though those may have other
+    /// levels.
     pub(crate) fn check_like(&self, x: &Matrix) -> Result<()> {
         let (numeric, factors) = x.parts();
         numeric.check_columns(self.columns)?;
@@ -246,7 +247,8 @@ impl Buffer {
         Ok(Dataset { x, y: Cow::from(&self.y), weights, offset, clusters })
     }
 
-    /// `indptr` if the rows are sparse, the indices, and the values, responses, weights and offsets.
+    /// `indptr` if the rows are sparse, the indices, and the values, responses, weights and
+    /// offsets.
     pub(crate) fn parts(&self) -> (Option<&[u32]>, &[u32], [&[f64]; 4]) {
         let floats = [&self.values[..], &self.y, &self.weights, &self.offset];
         (self.sparse.then_some(&self.indptr[..]), &self.indices, floats)

@@ -26,7 +26,8 @@ impl Matrix<'_> {
         numeric.with_factors(&self.factors(), 0, |_| false)
     }
 
-    /// Σ vᵢxᵢ for each of the `vectors` v, one after another, and then Σ vᵢxᵢ² if `squares` are wanted.
+    /// Σ vᵢxᵢ for each of the `vectors` v, one after another, and then Σ vᵢxᵢ² if `squares` are
+    /// wanted.
     pub(crate) fn column_sums(
         &self,
         map: &Standardisation,
@@ -66,8 +67,8 @@ impl Matrix<'_> {
 }
 
 impl Dataset<'_> {
-    /// Each column's weighted standard deviation, or 1 if it is constant. A level counts as a column
-    /// of zeros and ones. For `max_exponent` see [`standardise`].
+    /// Each column's weighted standard deviation, or 1 if it is constant. A level counts as a
+    /// column of zeros and ones. For `max_exponent` see [`standardise`].
     pub(crate) fn deviations(&self, max_exponent: f64, control: &Control) -> Result<Vec<f64>> {
         let (rows, raw) = (sample_rows(self, CENTRING_ROWS), self.x.raw_map(true));
         let (map, total) =

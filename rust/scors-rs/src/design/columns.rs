@@ -40,8 +40,8 @@ impl Columns {
         if rows.len() == values.len() { Row::Sparse(rows, values) } else { Row::Dense(values) }
     }
 
-    /// A matrix of the `wanted` numeric columns of `x`, which rise, and all of its factors. Only those
-    /// columns are held from then on.
+    /// A matrix of the `wanted` numeric columns of `x`, which rise, and all of its factors. Only
+    /// those columns are held from then on.
     pub(crate) fn select<'a>(
         &'a mut self,
         x: &Matrix<'a>,

@@ -78,7 +78,8 @@ impl<'a> Dataset<'a> {
         Ok(self)
     }
 
-    /// A known term of each row's linear predictor: a vector, or for softmax a column for each class.
+    /// A known term of each row's linear predictor: a vector, or for softmax a column for each
+    /// class.
     pub fn offset<D: Dimension>(mut self, offset: impl AsArray<'a, f64, D>) -> Result<Self> {
         let view: ArrayView<f64, D> = offset.into();
         let dimensions = view.ndim();
@@ -101,8 +102,9 @@ impl<'a> Dataset<'a> {
         Ok(self)
     }
 
-    /// Each row's cluster, for [`Covariance::Cluster`](crate::Covariance::Cluster): a vector, or two
-    /// columns for two ways. A label is any number, and means the same in every chunk or partition.
+    /// Each row's cluster, for [`Covariance::Cluster`](crate::Covariance::Cluster): a vector, or
+    /// two columns for two ways. A label is any number, and means the same in every chunk or
+    /// partition.
     pub fn clusters<D: Dimension>(mut self, labels: impl AsArray<'a, u64, D>) -> Result<Self> {
         let view: ArrayView<u64, D> = labels.into();
         let shape = view.shape();

@@ -184,7 +184,8 @@ impl<'a> Codes<'a> {
         self.write(runs, 0..self.levels.count, &mut levels).map(|()| levels)
     }
 
-    /// Calls `visit` with each row that has a level, and that level, for as long as it returns true.
+    /// Calls `visit` with each row that has a level, and that level, for as long as it returns
+    /// true.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(usize, usize) -> bool) -> Result<()> {
         for start in (0..self.len).step_by(RUN) {
             let levels = self.of_rows(std::slice::from_ref(&(start..self.len.min(start + RUN))))?;

@@ -1,7 +1,8 @@
 //! What is asked of a few rows (X·w, Xᵀv, XᵀWX and columns), and the answers for dense and sparse.
 //!
 //! No product relies on a stored intercept, or on the padding of a dense row. So rows can be read
-//! in `X` itself, where those slots hold their neighbours' values, and round exactly as a copy would.
+//! in `X` itself, where those slots hold their neighbours' values, and round exactly as a copy
+//! would.
 
 use std::ops::{Deref, Range};
 

@@ -40,7 +40,8 @@ pub(crate) fn sample_rows(data: &Dataset, count: usize) -> Vec<usize> {
         let bounds = move |i: usize| (i * n / count, (i + 1) * n / count);
         (0..count).map(bounds).map(|(from, to)| from + mix(0, from as u64) as usize % (to - from))
     };
-    // Where the optimum is not unique the centres pick one, so weights must act as repeats here too.
+    // Where the optimum is not unique the centres pick one, so weights must act as repeats here
+    // too.
     let whole = |weights: &&[f64]| {
         data.total_weight() <= count as f64 && weights.iter().all(|w| w.fract() == 0.0)
     };

@@ -38,7 +38,8 @@ impl<'a> Tile<'a> {
 
     fn of_width(matrix: &Matrix, map: &Standardisation, width: usize) -> Self {
         let copied = Copied::new(map, width, matrix.is_sparse());
-        // As many rows as stay in the first-level cache, if there are enough of them to be worth it.
+        // As many rows as stay in the first-level cache, if there are enough of them to be worth
+        // it.
         let capacity = match copied.dense.stride {
             _ if matrix.is_sparse() => 128,
             0..=12 => 128,

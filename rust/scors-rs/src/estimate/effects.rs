@@ -11,7 +11,8 @@ use crate::error::{Result, ensure};
 use crate::model::Family;
 use crate::warning::Warning;
 
-/// For each factor, the least and the greatest response of each level; nothing if it is not absorbed.
+/// For each factor, the least and the greatest response of each level; nothing if it is not
+/// absorbed.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct ResponseRanges(Vec<[Floats; 2]>);
 

@@ -70,8 +70,8 @@ impl Estimator {
 
     setters! {
         in terms;
-        /// Whether to penalise each slope times its column's standard deviation. The slopes are still
-        /// those of the raw columns. It needs all the rows in memory.
+        /// Whether to penalise each slope times its column's standard deviation. The slopes are
+        /// still those of the raw columns. It needs all the rows in memory.
         standardize: bool,
         /// What multiplies the penalty of each numeric column, and then of each factor's levels.
         penalty_factor: Vec<f64>,
@@ -241,7 +241,8 @@ impl Estimator {
 
     /// Gives `model` these factors, and eliminates those that the method can.
     pub(super) fn place_factors(&self, model: &mut LinearModel, factors: &[Levels], route: Route) {
-        // Only rows in memory have cross-tables, and a lasso's or bounded slopes cannot be eliminated.
+        // Only rows in memory have cross-tables, and a lasso's or bounded slopes cannot be
+        // eliminated.
         let is_smooth = self.penalty.l1 == 0.0 && !self.terms.is_bounded();
         let most = if route == Route::Memory { factors.len() } else { 1 };
         let absorbs = factors.iter().any(|levels| levels.is_absorbed);

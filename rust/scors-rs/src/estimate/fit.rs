@@ -39,7 +39,8 @@ pub struct Fit {
     /// An intercept for each of those rows; zero if none was fitted.
     pub intercepts: Array1<f64>,
     /// The covariance of the parameters, in the order of a [`Glm`](crate::Glm)'s, if it was asked
-    /// for. Absorbed effects are left out, and with them the intercept. One that is not identified has infinite variance, and no covariance with the others.
+    /// for. Absorbed effects are left out, and with them the intercept. One that is not identified
+    /// has infinite variance, and no covariance with the others.
     pub covariance: Option<Array2<f64>>,
     /// With a covariance: Pearson's estimate, or 1 if the family fixes it and it is not quasi.
     pub dispersion: Option<f64>,

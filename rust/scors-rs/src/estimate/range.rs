@@ -83,8 +83,8 @@ impl Fitting<'_> {
         Ok(Some(totals.deviance / totals.weight).filter(|loss| loss.is_finite()))
     }
 
-    /// Parameters inside the range, and their mean loss. Failing `x0`, they give every row about the
-    /// same linear predictor apart from its offset.
+    /// Parameters inside the range, and their mean loss. Failing `x0`, they give every row about
+    /// the same linear predictor apart from its offset.
     fn start_inside(
         &self,
         (low, high): (f64, f64),

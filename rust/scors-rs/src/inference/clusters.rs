@@ -1,7 +1,7 @@
 //! The meat of a clustered sandwich.
 //!
-//! With two ways it is the sum of each way's, less that of their intersections (Cameron, Gelbach and
-//! Miller, "Robust inference with multiway clustering", 2011).
+//! With two ways it is the sum of each way's, less that of their intersections (Cameron, Gelbach
+//! and Miller, "Robust inference with multiway clustering", 2011).
 
 use faer::{Mat, MatRef};
 

@@ -269,7 +269,8 @@ impl Moments {
                 let slopes = free.len() as f64;
                 let counted = (rank - clusters.nested_parameters()).max(rank.min(slopes + 1.0));
                 let (covariance, (mean, limit)) = (sandwich(&meat), no_residual(&meat, gap()?));
-                // Few clusters leave many directions without residuals, so each error is judged alone.
+                // Few clusters leave many directions without residuals, so each error is judged
+                // alone.
                 let least = |j: usize| limit * mean * raw.row(j).squared_norm_l2();
                 resting = (0..raw.nrows()).filter(|&j| covariance[(j, j)] < least(j)).collect();
                 resting.retain(|_| count > 1);

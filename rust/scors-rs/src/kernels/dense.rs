@@ -247,10 +247,12 @@ fn accumulate_strip<S: Simd, const V: usize>(
     V
 }
 
-/// Sums that [`accumulate_group`] takes at once. With four vectors of each, they fill the registers.
+/// Sums that [`accumulate_group`] takes at once. With four vectors of each, they fill the
+/// registers.
 pub(crate) const GROUP: usize = 3;
 
-/// [`accumulate`] for [`GROUP`] runs of scales and as many sums, reading the rows once. It rounds alike.
+/// [`accumulate`] for [`GROUP`] runs of scales and as many sums, reading the rows once. It rounds
+/// alike.
 #[inline(always)]
 pub(crate) fn accumulate_group<S: Simd>(
     simd: S,

@@ -25,7 +25,8 @@ pub(crate) fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     simd.reduce_sum_f64s(sum) + tail
 }
 
-/// `y += scale * x`, and returns `a · y` for the new `y`. Only its last operation waits for `scale`.
+/// `y += scale * x`, and returns `a · y` for the new `y`. Only its last operation waits for
+/// `scale`.
 #[inline(always)]
 pub(crate) fn axpy_and_dot<S: Simd>(
     simd: S,

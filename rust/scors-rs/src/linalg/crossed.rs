@@ -69,8 +69,9 @@ impl Crossed {
         Self { tables: tables.clone(), diagonal, preconditioner, bundles }
     }
 
-    /// Solves for the columns of `rhs`, which has a row for each level, until each residual's square
-    /// is `reduction` of its right-hand side's. `guess` is empty, or the first rows of a solution.
+    /// Solves for the columns of `rhs`, which has a row for each level, until each residual's
+    /// square is `reduction` of its right-hand side's. `guess` is empty, or the first rows of a
+    /// solution.
     pub(super) fn solve(
         &self,
         inverse: &[f64],

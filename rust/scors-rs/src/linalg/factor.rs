@@ -52,7 +52,8 @@ fn cholesky(matrix: &mut Mat<f64>) -> bool {
     llt::factor::cholesky_in_place(matrix.as_mut(), Default::default(), par, stack, params).is_ok()
 }
 
-/// The pivots above `least` of a positive semi-definite matrix, of which the lower triangle is given.
+/// The pivots above `least` of a positive semi-definite matrix, of which the lower triangle is
+/// given.
 pub(super) fn rank_above(mut matrix: Mat<f64>, least: f64) -> usize {
     let (side, par, params) = (matrix.nrows(), Par::Seq, Default::default());
     let mut scratch =

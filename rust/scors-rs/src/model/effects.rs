@@ -13,7 +13,8 @@ use crate::kernels::levels::scatter;
 const ROUNDS: usize = 3;
 
 impl Setup {
-    /// The null model, with effects that bring each absorbed level's fitted total near its responses'.
+    /// The null model, with effects that bring each absorbed level's fitted total near its
+    /// responses'.
     pub(crate) fn balanced_parameters(&self, data: &Dataset) -> Result<Vec<f64>> {
         let (map, mut theta) = (&self.model.standardisation, self.null_parameters());
         let is_log = self.model.family.facts().link == Link::Log;

@@ -217,7 +217,8 @@ pub(crate) struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    /// A QR factor and the clusters' gradients take their rows one by one; every other sum reads them in place.
+    /// A QR factor and the clusters' gradients take their rows one by one; every other sum reads
+    /// them in place.
     fn tile(model: &'a LinearModel, data: &'a Dataset, query: &Query) -> Tile<'a> {
         match query.by_qr || query.clusters && !query.projects {
             true => Tile::new(&data.x, &model.standardisation),

@@ -76,7 +76,8 @@ pub(crate) struct Query {
     pub pearson: bool,
     /// Whether to keep each row's curvature or, if there are moments, its factor in each of them.
     pub keep_curvatures: bool,
-    /// Whether to sum the gradients of each cluster, and whether to sum only their products with the sketch.
+    /// Whether to sum the gradients of each cluster, and whether to sum only their products with
+    /// the sketch.
     pub clusters: bool,
     pub projects: bool,
     /// Whether to sum [`Family::shape_terms`].

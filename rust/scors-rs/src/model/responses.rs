@@ -290,8 +290,8 @@ fn add_moments(y: f64, w: f64, error: f64, sums: &mut [f64]) {
     }
 }
 
-/// `offset` to the bits that [`ROUNDING`] gives it, once `added` is added to its size; and the place
-/// of that among all such numbers.
+/// `offset` to the bits that [`ROUNDING`] gives it, once `added` is added to its size; and the
+/// place of that among all such numbers.
 #[inline(always)]
 fn rounded(offset: f64, added: f64) -> (f64, i64) {
     const DROPPED: u32 = f64::MANTISSA_DIGITS - 1 - ROUNDING.0;

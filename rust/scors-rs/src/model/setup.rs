@@ -11,7 +11,8 @@ use crate::design::{
 use crate::error::Result;
 use crate::kernels::{dispatch, elementary, vector};
 
-/// Above this many parameters a method may have no Hessian, and converges faster on centred columns.
+/// Above this many parameters a method may have no Hessian, and converges faster on centred
+/// columns.
 const CENTRED_DIM: usize = 256;
 /// No strength is larger, so that a sum of them is finite.
 const LARGEST_STRENGTH: f64 = 1e300;
@@ -156,8 +157,8 @@ impl Setup {
         }
     }
 
-    /// The coordinates of one output that would be redundant, and are held at zero: the base of each
-    /// factor that is not penalised, and an intercept whose place an absorbed factor takes.
+    /// The coordinates of one output that would be redundant, and are held at zero: the base of
+    /// each factor that is not penalised, and an intercept whose place an absorbed factor takes.
     pub(crate) fn fixed(&self, penalty: Penalty) -> Vec<usize> {
         Self::fixed_in(&self.model.standardisation, penalty, &self.terms)
     }

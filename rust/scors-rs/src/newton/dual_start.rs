@@ -1,9 +1,9 @@
 //! The start of a ridge on sparse rows that are far fewer than the columns: dual coordinate ascent.
 //!
-//! At the optimum θ = −Σ αᵢxᵢ/λ, where αᵢ is row i's weighted score. Each row in turn sets its αᵢ to
-//! meet that condition, for the quadratic that its loss had at the start of the epoch. An epoch then
-//! costs the stored values and nothing for each column (Shalev-Shwartz and Zhang, "Stochastic dual
-//! coordinate ascent methods for regularized loss minimization", 2013).
+//! At the optimum θ = −Σ αᵢxᵢ/λ, where αᵢ is row i's weighted score. Each row in turn sets its αᵢ
+//! to meet that condition, for the quadratic that its loss had at the start of the epoch. An epoch
+//! then costs the stored values and nothing for each column (Shalev-Shwartz and Zhang, "Stochastic
+//! dual coordinate ascent methods for regularized loss minimization", 2013).
 //!
 //! A free intercept asks that Σ αᵢ = 0. It is found by the method of multipliers: it has a ridge
 //! about a centre, which moves to it after each epoch.
@@ -52,7 +52,8 @@ struct Ascent<'a> {
     data: &'a Dataset<'a>,
     theta: Vec<f64>,
     ridge: f64,
-    /// The square of the intercept's column, less the one that a row stores; 0 without an intercept.
+    /// The square of the intercept's column, less the one that a row stores; 0 without an
+    /// intercept.
     excess: f64,
     duals: Vec<f64>,
     centres: Vec<f64>,
@@ -61,8 +62,8 @@ struct Ascent<'a> {
 }
 
 impl Ascent<'_> {
-    /// Visits the rows of `tile`, which begin at row `from`, and returns about the gap that they had.
-    /// `order` has each one's place in the tile, and the square of its length.
+    /// Visits the rows of `tile`, which begin at row `from`, and returns about the gap that they
+    /// had. `order` has each one's place in the tile, and the square of its length.
     fn sweep(&mut self, (tile, from): (&Tile, usize), order: &[(usize, f64)]) -> f64 {
         let (compliance, excess, trusted) = (self.ridge.recip(), self.excess, self.trusted_change);
         let (Self { data, theta, duals, centres, losses, .. }, mut gap) = (self, 0.0);

@@ -313,7 +313,8 @@ impl<'a> Newton<'a> {
         self.refresh_hessian(control).map(|()| None)
     }
 
-    /// A past and an eliminated factor are known only by their normal equations, and a lasso solves none.
+    /// A past and an eliminated factor are known only by their normal equations, and a lasso solves
+    /// none.
     fn may_use_qr(&self) -> bool {
         let Objective { past, penalty, .. } = &self.objective;
         self.hessian.rows.as_ref().is_some_and(|rows| rows.head() == rows.side())

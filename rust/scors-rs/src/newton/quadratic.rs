@@ -44,7 +44,8 @@ impl Quadratic {
         self.centre.copy_from_slice(theta);
     }
 
-    /// Adds the value and the gradient that `other` has at this centre, and `scale` times its Hessian.
+    /// Adds the value and the gradient that `other` has at this centre, and `scale` times its
+    /// Hessian.
     pub(crate) fn add(&mut self, scale: f64, other: &Self) {
         let (deviance, gradient) = other.at(&self.centre);
         self.totals.add(&Totals { deviance, ..other.totals });

@@ -56,7 +56,8 @@ impl Refresh {
             exact: rows * cost.hessian / pass,
             for_each_rate: dim * (cost.hessian / RowCost::grams(model.family) + ROW_OVERHEAD)
                 / pass,
-            // About 25 multiplications a cycle count for the products, and ten cycles for each copy.
+            // About 25 multiplications a cycle count for the products, and ten cycles for each
+            // copy.
             factorising: (model.hessian_cells() * (model.head() as f64 / 25.0 + 10.0)) / pass
                 + if model.is_crossed() { CROSSED_PRICE } else { 0.0 },
         };
@@ -109,8 +110,8 @@ impl Refresh {
         self.is_sampling() && self.prices.exact > UNIFORM_SAMPLING_PRICE
     }
 
-    /// Whether the pass after a step of this `drift` should bring a new Hessian. `progress` is the gap over the
-    /// one before it.
+    /// Whether the pass after a step of this `drift` should bring a new Hessian. `progress` is the
+    /// gap over the one before it.
     pub(super) fn is_due(
         &mut self,
         objective: &Objective,

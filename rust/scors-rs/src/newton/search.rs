@@ -10,7 +10,8 @@ use crate::optim::{Trial, backtrack};
 /// Armijo's condition: a step must gain this share of what its derivative promises.
 const SUFFICIENT_DECREASE: f64 = 1e-4;
 /// A change below this share of the objective may be the rounding of its sum. So may one below the
-/// second share of the rows' curvature, since a large count's deviance is a difference of large terms.
+/// second share of the rows' curvature, since a large count's deviance is a difference of large
+/// terms.
 const VALUE_ROUNDING: (f64, f64) = (1e-11, 1e-13);
 /// A failed length is cut to the minimum of a parabola, but by a factor within these.
 const SHRINK_LIMITS: (f64, f64) = (0.1, 0.5);

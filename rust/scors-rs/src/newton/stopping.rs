@@ -83,7 +83,8 @@ pub(crate) struct Accuracy {
 
 impl Accuracy {
     /// The gap at which an inner solver that began at `first` may stop. It need not go far below
-    /// the fit's own goal, of which it aims at the share `overshoot`, but must always make progress.
+    /// the fit's own goal, of which it aims at the share `overshoot`, but must always make
+    /// progress.
     pub(super) fn inner_goal(self, first: f64, overshoot: f64) -> f64 {
         (self.reduction * first).max((overshoot * self.wanted_gap).min(FORCING_LIMITS.1 * first))
     }

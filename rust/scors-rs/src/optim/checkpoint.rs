@@ -11,7 +11,8 @@ use crate::error::Result;
 
 const KIND: u8 = b'R';
 
-/// A stochastic run's iterate, average, Hessian, step count and generators, for a solver's `resume`.
+/// A stochastic run's iterate, average, Hessian, step count and generators, for a solver's
+/// `resume`.
 ///
 /// [`Saved`] turns it into bytes and back. The solver that resumes it checks its contents.
 #[derive(Clone, PartialEq)]

@@ -47,9 +47,9 @@ pub(crate) fn mix(a: u64, b: u64) -> u64 {
     z ^ (z >> 31)
 }
 
-/// The noise of coordinate `j` in vector `k` of a sketch of `count` vectors: standard normal, except
-/// that if `count` is a power of two, that many coordinates get the rows of a Hadamard matrix. Those
-/// are orthogonal, so a sketch with a vector for every coordinate is exact.
+/// The noise of coordinate `j` in vector `k` of a sketch of `count` vectors: standard normal,
+/// except that if `count` is a power of two, that many coordinates get the rows of a Hadamard
+/// matrix. Those are orthogonal, so a sketch with a vector for every coordinate is exact.
 pub(crate) fn sketch_noise(count: usize, seed: u64) -> impl FnMut(usize, usize) -> f64 {
     let mut rng = generator(seed, Purpose::Probe);
     move |j, k| match count.is_power_of_two() && j < count {

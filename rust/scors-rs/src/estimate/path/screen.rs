@@ -1,7 +1,8 @@
 //! Which numeric columns a lasso needs, judged by the gradient over all of them.
 //!
 //! A column's entry is the lasso strength below which its slope would leave zero, were the others
-//! to stay as they are. A slope of zero meets the KKT conditions if its entry is at most the strength.
+//! to stay as they are. A slope of zero meets the KKT conditions if its entry is at most the
+//! strength.
 
 use crate::control::Control;
 use crate::design::Dataset;
@@ -10,19 +11,21 @@ use crate::kernels::dispatch;
 use crate::model::ColumnTerms;
 use crate::parallel;
 
-/// Gradients move between two checks, so a column is taken if its entry is this share of the strength.
+/// Gradients move between two checks, so a column is taken if its entry is this share of the
+/// strength.
 const NEAR_ENTRY: f64 = 0.9;
 /// A set grows by no more than its own size, or this many columns if that is more.
 const LEAST_GROWTH: usize = 20;
-/// A set of more than this share of the columns saves too little to pay for its copy and its checks.
+/// A set of more than this share of the columns saves too little to pay for its copy and its
+/// checks.
 const LARGEST_SHARE: f64 = 0.5;
 /// A matrix of up to this many rows gives threads too little to share, so they share the points.
 const FEW_ROWS: usize = 256;
 const POINTS_A_TASK: usize = 4;
 
 pub(super) struct Screen {
-    /// For each column of `X`, what turns a gradient into an entry if the slope would rise, and if it
-    /// would fall. It is zero where a bound is in the way, or there is no penalty.
+    /// For each column of `X`, what turns a gradient into an entry if the slope would rise, and if
+    /// it would fall. It is zero where a bound is in the way, or there is no penalty.
     rates: Vec<(f64, f64)>,
     /// The numeric columns that no penalty brings to zero.
     always: Vec<usize>,
@@ -106,7 +109,8 @@ impl Screen {
         self.completed(kept)
     }
 
-    /// `set` in order, with the columns that are always needed; or every column, if it has too many.
+    /// `set` in order, with the columns that are always needed; or every column, if it has too
+    /// many.
     pub(super) fn completed(&self, mut set: Vec<usize>) -> Vec<usize> {
         set.extend(&self.always);
         // A model needs some column.

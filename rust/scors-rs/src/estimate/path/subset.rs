@@ -60,8 +60,9 @@ impl<'a> Subset<'a> {
         x
     }
 
-    /// Visits the optimum under each of the `penalties`, which are all zero or all positive, with one
-    /// run of Newton's method. It begins at a knot, if given one and about the null model's objective.
+    /// Visits the optimum under each of the `penalties`, which are all zero or all positive, with
+    /// one run of Newton's method. It begins at a knot, if given one and about the null model's
+    /// objective.
     pub(super) fn solve(
         &self,
         penalties: &[Penalty],

@@ -51,8 +51,8 @@ pub struct CrossValidation {
 }
 
 impl Estimator {
-    /// Fits each fold's path, on the threads of `control`, whose progress counts fits. Default alphas
-    /// come from all the rows, and do not end early.
+    /// Fits each fold's path, on the threads of `control`, whose progress counts fits. Default
+    /// alphas come from all the rows, and do not end early.
     pub fn cross_validate(
         &self,
         data: &Dataset,

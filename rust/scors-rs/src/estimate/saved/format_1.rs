@@ -1,7 +1,8 @@
 //! The reader of format 1, which stored a stream in postcard's encoding.
 //!
 //! postcard writes fields and variants by position, without names, so the types here are frozen:
-//! nothing in them may be added, removed or moved. Only their conversion to the snapshot may change.
+//! nothing in them may be added, removed or moved. Only their conversion to the snapshot may
+//! change.
 
 use serde::Deserialize;
 
@@ -385,7 +386,8 @@ impl Diagonal {
         let gradient =
             Floats(terms.map(|([linear, curvature, _], x)| curvature * x - linear).collect());
         let diagonal = Floats(self.parabolas.iter().map(|parabola| parabola[1]).collect());
-        // It kept no totals of the losses, so these are those of rows of unit weight and dispersion.
+        // It kept no totals of the losses, so these are those of rows of unit weight and
+        // dispersion.
         let curvature = self.row_curvature * weight;
         let totals = snapshot::Totals {
             deviance: 0.5 * curvature,

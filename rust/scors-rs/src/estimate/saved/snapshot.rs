@@ -27,7 +27,8 @@ pub(crate) struct Stream {
     pub sample: Sample,
     pub sums: Option<Box<Sums>>,
     pub responses: Option<Responses>,
-    /// Only from format 1: some of the past's rows, and their linear predictors when they were summed.
+    /// Only from format 1: some of the past's rows, and their linear predictors when they were
+    /// summed.
     #[serde(skip)]
     pub audit: Option<(Rows, Floats)>,
 }

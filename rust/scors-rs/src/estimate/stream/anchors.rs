@@ -1,8 +1,8 @@
 //! Cheap readings after each new row.
 //!
 //! A solve costs several passes over the kept rows. So the stream is solved and compacted at an
-//! anchor, a round number of rows, and the few rows since are added to that. An anchor is a function
-//! of the rows alone, so keeping it changes no answer.
+//! anchor, a round number of rows, and the few rows since are added to that. An anchor is a
+//! function of the rows alone, so keeping it changes no answer.
 
 use std::sync::{Arc, Mutex};
 
@@ -14,13 +14,14 @@ use crate::error::{Result, ensure};
 use crate::estimate::Fit;
 use crate::inference::Covariance;
 
-/// The rows between anchors. The closer ones are for when the estimate moves too fast for the others.
+/// The rows between anchors. The closer ones are for when the estimate moves too fast for the
+/// others.
 const SPACINGS: [usize; 2] = [ROUND_ROWS, ROUND_ROWS / 5];
 /// A stream that has dropped no row is solved afresh up to this many rows, or this many for each
 /// parameter of a Hessian; any other, up to the third number.
 const FEW_ROWS: (usize, usize, usize) = (5000, 50, 500);
-/// The noise floors that going by an anchor may add: if the stream is exact, if it is not, and if it
-/// has no Hessian.
+/// The noise floors that going by an anchor may add: if the stream is exact, if it is not, and if
+/// it has no Hessian.
 const ADDED_FLOORS: (f64, f64, f64) = (5e-5, 3e-3, 0.02);
 
 /// The answer at an anchor, and the stream compacted there.
@@ -33,8 +34,8 @@ struct Anchor {
 
 type Latest = [Option<Arc<Anchor>>; SPACINGS.len()];
 
-/// The latest anchor of each spacing. Its lock is never waited for, so a forked child may inherit it
-/// held. It is no part of a stream's state.
+/// The latest anchor of each spacing. Its lock is never waited for, so a forked child may inherit
+/// it held. It is no part of a stream's state.
 #[derive(Default)]
 pub(super) struct Anchors(Mutex<Latest>);
 

@@ -52,8 +52,8 @@ impl Correction {
 }
 
 impl Kept<'_> {
-    /// The correction at `theta`, where the rows are as `now`. `last_extra` are the extra weights of
-    /// the solve that found it.
+    /// The correction at `theta`, where the rows are as `now`. `last_extra` are the extra weights
+    /// of the solve that found it.
     pub(super) fn correction(
         &self,
         basis: Basis,

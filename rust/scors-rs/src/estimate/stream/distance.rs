@@ -15,8 +15,8 @@ use crate::model::{Query, Rows, summarise};
 /// The relative variance that a diagonal has as an estimate of a Hessian, in a past and in a pool.
 /// A pool's is measured on its kept rows, which move far more than those that went. Both are rough.
 const DIAGONAL_VARIANCE: (f64, f64) = (0.5, 0.15);
-/// An expansion's score is wrong by ½ a′Δη², and a′ is at most about a. The part of that error which
-/// the columns can follow leaves this share of Σ a Δη⁴.
+/// An expansion's score is wrong by ½ a′Δη², and a′ is at most about a. The part of that error
+/// which the columns can follow leaves this share of Σ a Δη⁴.
 const THIRD_ORDER: f64 = 1.0 / 16.0;
 /// A separated coefficient that comes back by this much in a typical linear predictor has met the
 /// events that it lacked, and its old rows' vanishing curvature says nothing of where it belongs.

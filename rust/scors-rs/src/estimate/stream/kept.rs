@@ -108,8 +108,8 @@ impl Measured {
         self.cells(i).map(|at| self.losses.score[at].powi(2)).sum()
     }
 
-    /// Estimates for all rows, of which row `i` has `weights[i]` and `stands_for[i]` more. It passes
-    /// over a loss that overflows.
+    /// Estimates for all rows, of which row `i` has `weights[i]` and `stands_for[i]` more. It
+    /// passes over a loss that overflows.
     pub(super) fn totals(&self, weights: &[f64], stands_for: &[f64]) -> Totals {
         let mut totals = Totals::default();
         for (i, (&w, &u)) in weights.iter().zip(stands_for).enumerate() {

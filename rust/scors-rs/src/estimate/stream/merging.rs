@@ -188,7 +188,8 @@ impl State {
         sums.pools.extend(theirs.pools);
         sums.totals.add(&theirs.totals);
         sums.may_be_separated |= theirs.may_be_separated;
-        // Each estimate may be far from the other's rows, so their expansions need all the correction.
+        // Each estimate may be far from the other's rows, so their expansions need all the
+        // correction.
         sums.trust = 1.0;
         Ok(sums)
     }

@@ -215,7 +215,8 @@ impl Stream {
         self.predict_then_fit_with(data, &Control::default())
     }
 
-    /// [`Stream::predict_then_fit`] under a [`Control`]. A chunk that is interrupted changes nothing.
+    /// [`Stream::predict_then_fit`] under a [`Control`]. A chunk that is interrupted changes
+    /// nothing.
     pub fn predict_then_fit_with(
         &mut self,
         data: &Dataset,

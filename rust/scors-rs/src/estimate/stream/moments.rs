@@ -1,8 +1,8 @@
 //! The sums behind a stream's covariance, at its answer.
 //!
 //! The kept rows count exactly. For the dropped ones the sample gives an estimate S, and also an
-//! estimate C of what the pools hold exactly, P: the same sum at the origins η₀, times a factor γ for
-//! each pool. S is then calibrated by how C misses P, as in a ratio estimator.
+//! estimate C of what the pools hold exactly, P: the same sum at the origins η₀, times a factor γ
+//! for each pool. S is then calibrated by how C misses P, as in a ratio estimator.
 //!
 //! A cluster's gradient is its kept rows' own, plus the pools' at the origins, plus the sample's
 //! estimate of how that has moved since. The variance of that estimate is taken out of the meat.
@@ -24,7 +24,8 @@ use crate::model::{
 
 /// A pool with fewer kept rows than this is taken as it is, with γ = 1.
 const LEAST_ROWS: usize = 10;
-/// The share of P that is added to C before it is inverted, for directions that the sample has missed.
+/// The share of P that is added to C before it is inverted, for directions that the sample has
+/// missed.
 const SHRINKAGE: f64 = 0.1;
 
 /// One way to estimate the sums: from the whole sample, or from a half of it.
@@ -86,8 +87,8 @@ impl<'a> Estimate<'a> {
         Ok(all)
     }
 
-    /// A pass over the kept rows, as they stand for these weights. If it is `at_origins`, it has zero
-    /// parameters and the origins for an offset, and so sees the rows at η₀.
+    /// A pass over the kept rows, as they stand for these weights. If it is `at_origins`, it has
+    /// zero parameters and the origins for an offset, and so sees the rows at η₀.
     fn pass(
         &self,
         mut query: Query,
@@ -139,7 +140,8 @@ impl<'a> Estimate<'a> {
         Ok(())
     }
 
-    /// Adds to the meat what HC3 has beyond HC0. That comes from rows of high leverage, which are kept.
+    /// Adds to the meat what HC3 has beyond HC0. That comes from rows of high leverage, which are
+    /// kept.
     fn inflate(
         &self,
         moments: &mut [Symmetric],

@@ -18,9 +18,9 @@ const SMALLEST_MAX_ROWS: usize = 10;
 const POOLS: (usize, usize) = (100, 16);
 /// Values of `X` in a block: 2 MB, which pays for starting a task.
 const BLOCK_CELLS: usize = 1 << 18;
-/// Thinning leaves the first share of the capacity, which renews the estimate often and loses little.
-/// A sample that is dear to solve is thinned to the later shares, with a quarter and an eighth of the
-/// solves, while its error is below that many noise floors.
+/// Thinning leaves the first share of the capacity, which renews the estimate often and loses
+/// little. A sample that is dear to solve is thinned to the later shares, with a quarter and an
+/// eighth of the solves, while its error is below that many noise floors.
 const LEFT: [(f64, f64); 3] = [(0.85, f64::INFINITY), (0.5, 3e-3), (0.3, STEADY_FLOORS)];
 const DEAR_BYTES: f64 = 4e6;
 /// With an error below this the estimate has hardly moved, and the rows are as good as shuffled. A
@@ -93,8 +93,8 @@ pub(super) struct Plan {
     pub sketch_vectors: usize,
 }
 
-/// The largest of 1, 2 or 5 times a power of ten up to `rows`. Chunks tend to be multiples of such a
-/// number, and a block that a chunk's end cuts must be copied.
+/// The largest of 1, 2 or 5 times a power of ten up to `rows`. Chunks tend to be multiples of such
+/// a number, and a block that a chunk's end cuts must be copied.
 fn round_below(rows: usize) -> usize {
     let power = 10usize.pow(rows.ilog10());
     power * [5, 2].into_iter().find(|digit| digit * power <= rows).unwrap_or(1)
@@ -108,7 +108,8 @@ impl Plan {
 }
 
 impl State {
-    /// The plan for this model, if the sample's error was so many noise floors when it was measured.
+    /// The plan for this model, if the sample's error was so many noise floors when it was
+    /// measured.
     pub(super) fn plan_for(&self, model: &LinearModel, error: Option<f64>) -> Plan {
         let (Self { settings, options, sample, .. }, family) = (self, model.family);
         let (dim, wide) = (model.dim(), is_wide(model));
@@ -158,8 +159,8 @@ impl State {
             _ => Gram::Exact,
         };
 
-        // Two blocks fit in the room that thinning leaves. Powers of two keep the block the same while
-        // the mean length of sparse rows wavers.
+        // Two blocks fit in the room that thinning leaves. Powers of two keep the block the same
+        // while the mean length of sparse rows wavers.
         let cells = (BLOCK_CELLS / (row_length + 1).next_power_of_two()).max(4 * head as usize);
         let block = cells.min(1 << ((capacity - left) / 2).max(1).ilog2());
         Plan {

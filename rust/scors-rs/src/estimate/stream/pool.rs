@@ -32,7 +32,8 @@ pub(super) struct Pool {
     pub control_squares: Vec<f64>,
     /// The [second matrix](crate::Covariance::second_matrix) of a covariance, at η₀.
     pub second: Option<Symmetric>,
-    /// Over this pool's curvature and that of all rows, the relative variance of a sampled Gram matrix.
+    /// Over this pool's curvature and that of all rows, the relative variance of a sampled Gram
+    /// matrix.
     pub sampling_noise: f64,
     /// For a clustered covariance, each cluster's gradient at η₀.
     pub clusters: ClusterSums,

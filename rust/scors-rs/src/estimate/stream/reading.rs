@@ -54,7 +54,8 @@ impl State {
         Ok((fit, state))
     }
 
-    /// The answer from the sums and `sample`; and if they are to be `compact`, sums of all the rows.
+    /// The answer from the sums and `sample`; and if they are to be `compact`, sums of all the
+    /// rows.
     pub(super) fn answer(
         &self,
         sample: &Sample,

@@ -2,7 +2,8 @@
 //!
 //! At the start of a file that is sorted by label, every row is expanded about the null model, and
 //! a pool's regression can then follow only a score that is linear in η. Whatever the slopes turn
-//! out to be, η varies less among rows that lie close together, so each region has a pool of its own.
+//! out to be, η varies less among rows that lie close together, so each region has a pool of its
+//! own.
 
 use crate::design::{Dataset, Standardisation, Tile};
 use crate::error::Result;

@@ -11,8 +11,8 @@ pub(super) const REGRESSORS: usize = CONTROLS + 1;
 /// pool's expansions needs the second number.
 const LEAST_EFFECTIVE_ROWS: (f64, f64) = (15.0, 3.0);
 /// The controls are often nearly collinear in the sample, and large coefficients that cancel there
-/// would not cancel for some dropped row. So a regressor that rests on n rows has the relative ridge
-/// (r / n)² for this r, once it is centred, and the second number before that.
+/// would not cancel for some dropped row. So a regressor that rests on n rows has the relative
+/// ridge (r / n)² for this r, once it is centred, and the second number before that.
 const RIDGE: (f64, f64) = (4.0, 1e-5);
 /// Errors whose squares are below this share of the scores' are rounding.
 const ROUNDING: f64 = 1e-20;
@@ -91,7 +91,8 @@ impl Members<'_> {
     }
 
     /// The regressor on which each is centred, and its multiple for output `k`. The controls are
-    /// centred on 1, and a₀(η − η₀) on a₀, or the ridge would shrink a slope whenever η has moved far.
+    /// centred on 1, and a₀(η − η₀) on a₀, or the ridge would shrink a slope whenever η has moved
+    /// far.
     fn centres(&self, k: usize) -> [(usize, f64); REGRESSORS] {
         let product = |a: usize, b: usize| -> f64 {
             self.cells(k).map(|(at, w)| w * self.regressors[a][at] * self.regressors[b][at]).sum()
@@ -152,7 +153,8 @@ impl Members<'_> {
         Fitted { coefficients: partial.into_iter().map(uncentred).collect(), slope, inflation: 1.0 }
     }
 
-    /// The pool's sum of squares of control `c` that the sample does not show, over that which it does.
+    /// The pool's sum of squares of control `c` that the sample does not show, over that which it
+    /// does.
     fn unseen_share(&self, c: usize, k: usize) -> f64 {
         let terms = self.rows.iter().zip(self.cells(k));
         let stands_for = &self.kept.sample.marks.stands_for;

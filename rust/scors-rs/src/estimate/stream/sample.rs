@@ -21,7 +21,8 @@ pub(super) struct Sample {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Marks {
     /// The weight of dropped rows that it stands for: u = w (1/π − 1), for a row of weight w that
-    /// had the chance π to be here. A row with u = 0 is *whole*, and the next two mean nothing for it.
+    /// had the chance π to be here. A row with u = 0 is *whole*, and the next two mean nothing for
+    /// it.
     pub stands_for: Vec<f64>,
     /// Row after row, the linear predictors η₀ about which it would have been expanded.
     pub origins: Vec<f64>,
@@ -126,8 +127,8 @@ impl Sample {
         self.marks.pools.resize(len, 0);
     }
 
-    /// The levels so far, each factor with level 0 for its base. Which level comes first in order is
-    /// known only chunk by chunk, and so must not change the state.
+    /// The levels so far, each factor with level 0 for its base. Which level comes first in order
+    /// is known only chunk by chunk, and so must not change the state.
     pub(super) fn working_levels(&self) -> Vec<Levels> {
         self.levels.iter().map(|&count| Levels { count, first: 0, is_absorbed: false }).collect()
     }

@@ -92,8 +92,8 @@ pub(super) fn factor_for(count: f64, sizes: &[f64]) -> f64 {
     }
 }
 
-/// Systematic sampling: chances are added up from a random start, and a row is kept whenever the sum
-/// passes a whole number. Each stretch of the stream then gets just its share.
+/// Systematic sampling: chances are added up from a random start, and a row is kept whenever the
+/// sum passes a whole number. Each stretch of the stream then gets just its share.
 pub(super) struct Draw {
     seed: u64,
     offered: usize,

@@ -1,7 +1,7 @@
 //! The estimate from a stream's sums and kept rows.
 //!
-//! The corrected gradient is no convex function's, so it is solved in rounds. Each round minimises a
-//! convex surrogate that has that gradient at the current point and at least its curvature: the
+//! The corrected gradient is no convex function's, so it is solved in rounds. Each round minimises
+//! a convex surrogate that has that gradient at the current point and at least its curvature: the
 //! pools' quadratics, a linear term, and the kept rows' own losses with extra weights.
 
 use super::correction::{Basis, Correction};
@@ -23,8 +23,8 @@ use crate::newton::{
 };
 use crate::sampling::mix;
 
-/// A working estimate is only a point to expand about, and needs to be within this many noise floors.
-/// An answer needs to be within the second number, or that share of its own sampling error.
+/// A working estimate is only a point to expand about, and needs to be within this many noise
+/// floors. An answer needs to be within the second number, or that share of its own sampling error.
 const WORKING_FLOORS: f64 = 0.1;
 const ANSWER_FLOORS: (f64, f64) = (1e-4, 0.02);
 /// The most rounds for a working estimate and for an answer. What is left counts as error.
@@ -35,11 +35,11 @@ const WORKING_STEP: (f64, u64) = (0.5, 50);
 /// Without a Hessian a single step is far from exact even for least squares, so a working solve
 /// goes on to this tolerance.
 const WIDE_TOLERANCE: f64 = 1e-4;
-/// The pools of a steady stream hold most of the Hessian, so the kept rows' part is sampled with only
-/// this many rows for each parameter.
+/// The pools of a steady stream hold most of the Hessian, so the kept rows' part is sampled with
+/// only this many rows for each parameter.
 const STEADY_RATE: f64 = 20.0;
-/// The sample's own objective is least about its variance away from the exact fit. Rounds that raise
-/// it by this many times that have gone astray.
+/// The sample's own objective is least about its variance away from the exact fit. Rounds that
+/// raise it by this many times that have gone astray.
 const ASTRAY: f64 = 10.0;
 
 /// What a solve is for.
@@ -280,7 +280,8 @@ impl<'a> Kept<'a> {
         }
     }
 
-    /// The objective at `theta` as the sample alone gives it, and the gap that its noise would leave.
+    /// The objective at `theta` as the sample alone gives it, and the gap that its noise would
+    /// leave.
     fn sample_objective(
         &self,
         theta: &[f64],
@@ -295,7 +296,8 @@ impl<'a> Kept<'a> {
         (value, 0.5 * self.sample.sampled().map(variance).sum::<f64>())
     }
 
-    /// Measures the rows where `newton` has ended, and finds how the gradient that it used is wrong.
+    /// Measures the rows where `newton` has ended, and finds how the gradient that it used is
+    /// wrong.
     fn look(
         &self,
         (task, basis): (Task, Basis),
@@ -330,7 +332,8 @@ impl<'a> Kept<'a> {
             Basis::Pools => 0.0,
         };
 
-        // The gradient that was used, less the one that would be now. The working ridge changes too.
+        // The gradient that was used, less the one that would be now. The working ridge changes
+        // too.
         let pull = |less: Regulariser| -> Vec<f64> {
             (0..theta.len()).map(|j| (penalty.l2[j] - less.l2[j]) * theta[j]).collect()
         };

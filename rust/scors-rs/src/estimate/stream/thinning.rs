@@ -21,8 +21,8 @@ use crate::newton::{pays_for_warm_start, warm_start};
 use crate::parallel;
 use crate::sampling::{mix, sketch_noise};
 
-/// With the curvature of fewer rows than this, nearly all responses are the same so far, as they are
-/// at the start of a file that is sorted by label. Slopes then mean nothing.
+/// With the curvature of fewer rows than this, nearly all responses are the same so far, as they
+/// are at the start of a file that is sorted by label. Slopes then mean nothing.
 const LEAST_EVENTS: f64 = 10.0;
 /// In a separated direction the rows have, in all, the curvature of a few events at most. So their
 /// linear predictors have far more variance than this.
@@ -164,8 +164,8 @@ impl State {
         Ok(Standing { measured, correction: Correction::default(), is_null: true })
     }
 
-    /// Each kept row's chance to stay, so that about `count` do; and the rates that give an arriving
-    /// row the same chance in all, unless every row is to stay.
+    /// Each kept row's chance to stay, so that about `count` do; and the rates that give an
+    /// arriving row the same chance in all, unless every row is to stay.
     fn chances(
         &self,
         data: &Dataset,

@@ -148,7 +148,8 @@ macro_rules! budget_setters {
     () => {
         $crate::control::setters! {
             in common;
-            /// The number of steps in this call. By default ten passes, and more for a small problem.
+            /// The number of steps in this call. By default ten passes, and more for a small
+            /// problem.
             n_iter: u64,
             /// How rows are picked; with replacement by default.
             order: $crate::sampling::RowOrder,

@@ -169,7 +169,8 @@ impl<'a> Scan<'a> {
     }
 
     /// Replaces term `i`, which is `measure` and has one output, by its quadratic at the end of an
-    /// implicit step of this `gain`. Returns that quadratic's derivative here, and how far the end is.
+    /// implicit step of this `gain`. Returns that quadratic's derivative here, and how far the end
+    /// is.
     pub(super) fn look_ahead(&self, i: usize, measure: &mut Measure, gain: f64) -> (f64, f64) {
         let (family, weight, mut losses) =
             (self.glm.model.family, self.weight(i), Losses::default());

@@ -61,7 +61,8 @@ impl Family {
         Some(inner(weights, &values)).filter(|spread| spread.is_finite())
     }
 
-    /// For counts or shares, the saturated model's log likelihood. For the inverse gaussian, Σ w ln y.
+    /// For counts or shares, the saturated model's log likelihood. For the inverse gaussian, Σ w ln
+    /// y.
     pub(crate) fn likelihood_terms(self, y: &[f64], weights: &[f64]) -> f64 {
         let (rows, rest) = (y.iter().copied().zip(weights.iter().copied()), stirling_remainder);
         match self.pair().map(|(law, _)| law) {

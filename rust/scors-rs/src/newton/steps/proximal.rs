@@ -122,7 +122,8 @@ impl Stored {
 }
 
 /// Moves towards the minimum under the current signs, and returns the gain. Coordinates that would
-/// change sign stop at zero. If that does not pay, the move is cut, at the last to the first of them.
+/// change sign stop at zero. If that does not pay, the move is cut, at the last to the first of
+/// them.
 fn solve_on_support(
     quadratic: &mut Stored,
     x: &mut [f64],

@@ -1,7 +1,7 @@
 //! Minimising a quadratic plus a lasso term.
 //!
-//! Coordinate descent finds the signs. On correlated columns it would then need thousands of sweeps,
-//! so each kind of quadratic has a faster way down on the coordinates that are not zero.
+//! Coordinate descent finds the signs. On correlated columns it would then need thousands of
+//! sweeps, so each kind of quadratic has a faster way down on the coordinates that are not zero.
 
 use crate::control::Control;
 use crate::error::Result;
@@ -82,8 +82,8 @@ pub(super) fn sweep(
     gain
 }
 
-/// Where coordinate `j`'s linear piece ends on the way from `x` along `step`, and the length of step
-/// that reaches it.
+/// Where coordinate `j`'s linear piece ends on the way from `x` along `step`, and the length of
+/// step that reaches it.
 pub(super) fn piece_end(penalty: &Regulariser, j: usize, x: f64, step: f64) -> (f64, f64) {
     let (low, high) = penalty.linear_piece(j, x);
     let end = if step < 0.0 { low } else { high };

@@ -6,7 +6,8 @@
 //!
 //! A block enters H before its step, and the default step is its share of W. So this is weighted
 //! recursive least squares, in which the first row of a level is fitted and not overshot. H is
-//! factored anew when it has changed enough, which is cheaper than following its inverse row by row.
+//! factored anew when it has changed enough, which is cheaper than following its inverse row by
+//! row.
 //!
 //! Under a log link, a row with an extreme value can arrive with a mean far too large, whose
 //! curvature would freeze a coefficient for good. So an influential row enters as its quadratic at
@@ -44,8 +45,9 @@ const UNUSUAL: f64 = 8.0;
 /// Under a log or logit link no row moves its own linear predictor by more than this, beyond
 /// which its curvature no longer holds.
 const PREDICTOR_CHANGE: f64 = 1.0;
-/// The start is far off if the warm-up's rows are best fitted beyond this many Newton steps. Lengths
-/// grow by the factor, up to the longest, beyond which an exponential would have overflowed.
+/// The start is far off if the warm-up's rows are best fitted beyond this many Newton steps.
+/// Lengths grow by the factor, up to the longest, beyond which an exponential would have
+/// overflowed.
 const LONG_STEP: f64 = 2.0;
 const SEARCH_FACTOR: f64 = 1.5;
 const LONGEST_STEP: f64 = 1000.0;

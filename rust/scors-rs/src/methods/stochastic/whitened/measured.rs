@@ -35,8 +35,9 @@ impl Differences {
         Some((sizes.iter().sum::<f64>() / sizes.len() as f64).sqrt()).filter(|r| r.is_normal())
     }
 
-    /// C with Cᵀ|H|C = I, where H is the Hessian scaled by `sizes`, plus `ridge`, with its eigenvalues
-    /// raised to `floor`. A column without curvature is left apart, for a later survey to find.
+    /// C with Cᵀ|H|C = I, where H is the Hessian scaled by `sizes`, plus `ridge`, with its
+    /// eigenvalues raised to `floor`. A column without curvature is left apart, for a later survey
+    /// to find.
     pub(super) fn inverse_root(&self, ridge: &Mat<f64>, floor: f64) -> Result<Mat<f64>> {
         let (d, curved): (_, Vec<usize>) = (self.sizes.len(), self.curved().collect());
         let (count, mut root) = (curved.len(), Mat::identity(d, d));

@@ -94,7 +94,8 @@ pub(super) struct Epoch {
     hessian: Option<Floats>,
     #[serde(with = "packed")]
     sketch: Vec<f64>,
-    /// For any other objective, what it provides, its parameters' own scales, and the terms to measure.
+    /// For any other objective, what it provides, its parameters' own scales, and the terms to
+    /// measure.
     oracle: Option<Oracle>,
     #[serde(with = "packed")]
     scales: Vec<f64>,
@@ -347,9 +348,10 @@ impl<'a> Whitened<'a> {
         Ok(found.spectrum)
     }
 
-    /// The step holds its largest stable size γ₀ for n₀ = c/(μγ₀) rows, and then falls as 1/n, or as
-    /// n^(−2/3) under an average. If the least eigenvalue μ is tiny or unknown that would outlast
-    /// the run, so n₀ is at most c √(`rows`/γ₀), which gives the usual rate without strong convexity.
+    /// The step holds its largest stable size γ₀ for n₀ = c/(μγ₀) rows, and then falls as 1/n, or
+    /// as n^(−2/3) under an average. If the least eigenvalue μ is tiny or unknown that would
+    /// outlast the run, so n₀ is at most c √(`rows`/γ₀), which gives the usual rate without strong
+    /// convexity.
     fn schedule(&self, spectrum: Spectrum, clock: f64, rows: f64) -> PowerStep {
         let Spectrum { term, largest, least } = spectrum;
         let first = (2.0 * term * self.variance + self.batch_size as f64 * largest).recip();
@@ -391,7 +393,8 @@ impl Method for Whitened<'_> {
             && self.averager.can_be_lazy()
             && !matches!(self.law, Law::Adaptive(_))
         {
-            // The driver looks at the whole iterate after each stride, which must not be the main cost.
+            // The driver looks at the whole iterate after each stride, which must not be the main
+            // cost.
             return stride_for(rows).max((4 * dim / rows) as u64);
         }
         stride_for(rows + dim * if self.epoch.whitening.is_full() { dim.min(64) } else { 8 })

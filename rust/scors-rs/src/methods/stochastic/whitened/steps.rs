@@ -149,7 +149,8 @@ impl Whitened<'_> {
         (if self.is_weighted { frequency.recip() } else { 1.0 }, variance)
     }
 
-    /// Offers loaded term `i` to the next survey, given its squared derivative in a whitened direction.
+    /// Offers loaded term `i` to the next survey, given its squared derivative in a whitened
+    /// direction.
     #[inline(always)]
     fn offer(&mut self, i: usize, square: f64) {
         let (term, usual) = (self.terms.index(i), (self.epoch.radius / CHANGE).powi(2));

@@ -1,4 +1,5 @@
-//! A matrix L with L Lᵀ near H⁻¹. In the coordinates z of x = L z, the Hessian is near the identity.
+//! A matrix L with L Lᵀ near H⁻¹. In the coordinates z of x = L z, the Hessian is near the
+//! identity.
 
 use faer::Mat;
 use serde::{Deserialize, Serialize};
