@@ -189,7 +189,7 @@ impl<'a, S: ColumnSource> ColumnWindow<'a, S> {
     /// A column with one `half` of its next rows.
     #[inline(always)]
     fn strip_ahead(&self, j: usize, half: usize) -> (Strip<'_>, Ahead) {
-        (self.strip(j), self.source.extent(j, self.next.clone()).halves()[half])
+        (self.strip(j), self.source.extent(j, self.next.clone()).part(half, 2))
     }
 
     fn add_dots<const SQUARED: bool>(&self, scales: &[f64], sum: &mut [f64]) {

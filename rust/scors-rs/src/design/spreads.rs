@@ -11,7 +11,7 @@ use crate::sampling::mix;
 /// Rows from which centres and spreads are taken: the most, or fewer of them down to the least if
 /// they would hold more than the third number of values. Medians of so few are rough, which is
 /// enough, and one extreme value cannot move them.
-const SAMPLE_ROWS: (usize, usize, usize) = (127, 15, 1 << 21);
+const SAMPLE_ROWS: (usize, usize, usize) = (127, 15, 1 << 17);
 /// A column whose centre is this many spreads from zero would lose three digits in a Hessian.
 const FAR: f64 = 30.0;
 /// A column whose spread is outside this range is scaled, or its squares could leave an `f64`'s.

@@ -31,10 +31,14 @@ pub(crate) fn multiply<'a, S: Simd>(
     vectors: impl Iterator<Item = &'a [f64]> + Clone,
     out: &mut [f64],
 ) {
+    // Each vector fetches its share, so that memory is kept busy throughout.
+    let shares = (out.len() / n).next_power_of_two();
     for j in (0..columns - columns % 4).step_by(4) {
-        let mut group = [column(j), column(j + 1), column(j + 2), column(j + 3)];
-        let is_centred = group.iter().any(|(strip, _)| strip.centre != 0.0);
-        for (vector, out) in vectors.clone().zip(out.chunks_exact_mut(n)) {
+        let whole = [column(j), column(j + 1), column(j + 2), column(j + 3)];
+        let is_centred = whole.iter().any(|(strip, _)| strip.centre != 0.0);
+        for (k, (vector, out)) in vectors.clone().zip(out.chunks_exact_mut(n)).enumerate() {
+            let mut group = whole;
+            group.iter_mut().for_each(|(_, ahead)| *ahead = ahead.part(k, shares));
             match is_centred {
                 true => add_columns::<S, 4, true>(simd, &mut group, &vector[j..], out),
                 false => add_columns::<S, 4, false>(simd, &mut group, &vector[j..], out),

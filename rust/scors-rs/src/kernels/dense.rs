@@ -16,11 +16,12 @@ impl Ahead {
         Self { next: range.start.addr(), end: range.end.addr() }
     }
 
-    /// Its two halves, for two kernels to share.
+    /// Part `at` of `count` equal ones, which is a power of two, for several loops to share.
     #[inline(always)]
-    pub(crate) fn halves(self) -> [Self; 2] {
-        let middle = self.next + (self.end - self.next) / 2;
-        [Self { end: middle, ..self }, Self { next: middle, ..self }]
+    pub(crate) fn part(self, at: usize, count: usize) -> Self {
+        let length = self.end.saturating_sub(self.next) >> count.trailing_zeros();
+        let next = self.next + at * length;
+        Self { next, end: next + length }
     }
 
     /// Asks for all of it now.

@@ -1,9 +1,13 @@
 //! The size of the terms whose mean is the gradient.
 
-use super::{FiniteSum, Glm, Structure, mean_of_terms};
+use std::ops::Range;
+
+use super::{Evaluated, FiniteSum, Glm, Structure, in_shares, mean_of_terms};
 use crate::control::Control;
-use crate::design::Tile;
+use crate::design::Row;
 use crate::error::{Error, Result};
+use crate::kernels::dispatch;
+use crate::kernels::vector::add_scaled;
 use crate::linalg::norm;
 
 /// Two means over the terms for each parameter j, side by side: of |∂ⱼfₖ(x)|, and of
@@ -29,6 +33,7 @@ pub(crate) fn term_sizes(
     Ok([norm(&problem.mean_gradient(&problem.start(0), control)?.0), 0.0].repeat(x.len()))
 }
 
+#[inline(always)]
 fn add(sums: &mut [f64], scale: f64, here: f64, near: f64) {
     sums[0] += (scale * here).abs();
     sums[1] += (scale * (near - here)).abs();
@@ -36,27 +41,38 @@ fn add(sums: &mut [f64], scale: f64, here: f64, near: f64) {
 
 /// A linear model's term costs only its row's non-zeros.
 fn linear(glm: &Glm, points: [&[f64]; 2], control: &Control) -> Result<Vec<f64>> {
-    let (data, model, simd) = (&glm.data, &glm.model, pulp::Scalar::new());
-    let (width, outputs) = (model.width(), model.family.outputs());
-    let (mut sums, mut scores) = (vec![0.0; 2 * model.dim()], [0; 2].map(|_| vec![0.0; outputs]));
-    let mut tile = Tile::new(&data.x, &model.standardisation);
-    for run in tile.runs(0..data.len()) {
-        tile.load_range(&data.x, &model.standardisation, run.clone())?;
-        for (i, k) in run.enumerate().filter(|&(_, k)| data.weight(k) > 0.0) {
-            let (row, weight) = (tile.row(i), data.weight(k) / glm.total_weight);
-            for (scores, x) in scores.iter_mut().zip(points) {
-                for (c, eta) in scores.iter_mut().enumerate() {
-                    *eta = row.dot(simd, &x[c * width..]) + data.offset_at(k, c, outputs);
+    let (data, model, width) = (&glm.data, &glm.model, glm.model.width());
+    let work = |share: Range<usize>| {
+        let (mut rows, mut sums) = (Evaluated::new(model, data), vec![[0.0; 2]; model.dim()]);
+        let [here, near] = points.map(|x| rows.tile.vectors(x));
+        for run in rows.tile.runs(share) {
+            let (runs, n) = (std::slice::from_ref(&run), run.len());
+            rows.load(model, data, runs, &near)?;
+            let others = rows.losses.score.clone();
+            rows.evaluate(model.family, data, runs, &here);
+            let outputs = rows.losses.score.chunks_exact(n).zip(others.chunks_exact(n));
+            dispatch!(|_simd| for ((scores, others), sums) in
+                outputs.zip(sums.chunks_exact_mut(width))
+            {
+                for i in (0..n).filter(|&i| rows.weight[i] > 0.0) {
+                    let (weight, here, near) =
+                        (rows.weight[i] / glm.total_weight, scores[i], others[i]);
+                    match rows.tile.row(i) {
+                        Row::Dense(values) => {
+                            for (sums, x) in sums.iter_mut().zip(values) {
+                                add(sums, weight * x, here, near);
+                            }
+                        }
+                        row => row
+                            .entries()
+                            .for_each(|(j, x)| add(&mut sums[j], weight * x, here, near)),
+                    }
                 }
-                model.family.scores(simd, scores, data.y[k]);
-            }
-            for (c, sums) in sums.chunks_exact_mut(2 * width).enumerate() {
-                for (j, value) in row.entries().filter(|&(j, _)| j < width) {
-                    add(&mut sums[2 * j..], weight * value, scores[0][c], scores[1][c]);
-                }
-            }
+            });
         }
-        control.poll()?;
-    }
-    Ok(sums)
+        Ok(sums.into_flattened())
+    };
+    let mut all = vec![0.0; 2 * model.dim()];
+    in_shares((model, data), control, work, |part| add_scaled(1.0, &part, &mut all))?;
+    Ok(all)
 }

@@ -56,7 +56,7 @@ pub(crate) struct Tolerance<'a> {
     tol: f64,
     start: Vec<f64>,
     /// The violations allowed where they were last measured. Measuring costs a pass, so it is done
-    /// to confirm a verdict, and otherwise only at checks 1, 2, 4, ….
+    /// to confirm a verdict, and otherwise only at checks 1, 4, 16, ….
     allowed: Vec<f64>,
     checks: u64,
 }
@@ -81,7 +81,8 @@ impl<'a> Tolerance<'a> {
             return Ok(None);
         }
         self.checks += 1;
-        if stuck || self.checks.is_power_of_two() || self.passes(x, gradient) {
+        let is_due = self.checks.is_power_of_two() && self.checks.ilog2().is_multiple_of(2);
+        if stuck || is_due || self.passes(x, gradient) {
             self.allowed = self.measure(x, control)?;
         }
         Ok(verdict(self.passes(x, gradient), stuck))
