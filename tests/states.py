@@ -55,7 +55,7 @@ MAKERS = {
         sr.GLMClassifier(stream=sr.Pooled(300)), SMALL, CLASSES, classes=[0, 1, 2]
     ),
     "stream sorted by label": lambda: _streamed(
-        sr.GLMClassifier(stream=sr.Pooled(600)), SMALL, LABELS, classes=[0, 1]
+        sr.GLMClassifier(alpha=0.01, stream=sr.Pooled(600)), SMALL, LABELS, classes=[0, 1]
     ),
     "clustered stream": lambda: _streamed(
         _poisson(covariance="cluster", stream=sr.Pooled(300)), SMALL, clusters=CLUSTERS[FIRST]
