@@ -1,6 +1,7 @@
 """L1 fits with too many columns for a Hessian, against the optimality conditions in NumPy."""
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from scors_rs import reference
 from simulate import FAMILIES, estimator, every_pair, parameters, respond
@@ -41,3 +42,14 @@ def test_the_fit_is_optimal(family, kind, variant):
     assert np.max(violation / np.sqrt(1 + np.mean(X**2, axis=0))) < 2e-5
     assert not intercept or np.abs(gradient[:, 0]).max() < 2e-5
     assert 0 < np.count_nonzero(w) < w.size
+
+
+def test_fits_with_few_columns_in_the_model_are_optimal():
+    """Their sweeps end at once, and the moves that are left to extrapolate are rounding."""
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(40, 300)) + rng.normal(size=(40, 1))
+        X, y = (X - X.mean(0)) / X.std(0), 1.0 * (X[:, 0] > 0)
+        for alpha in np.abs(X.T @ y).max() / 40 * np.geomspace(0.99, 0.4, 20):
+            model = estimator("gaussian", alpha=alpha, l1_ratio=1).fit(X, y)
+            assert np.abs(X.T @ (model.predict(X) - y)).max() / 40 == pytest.approx(alpha, rel=1e-4)

@@ -21,6 +21,9 @@ const MOST_MOVES: usize = 10;
 /// An extrapolation reads each value of a move about this many times. Short columns get several
 /// sweeps for each, up to the second number, so that it is not the main cost.
 const EXTRAPOLATION: (usize, usize) = (6, 3);
+/// A move whose square is below this share of the largest so far may be rounding, in which the linear
+/// predictors do not match the coordinates. Extrapolating along it would promise a false gain.
+const ROUNDING: f64 = 1e-12;
 
 pub(super) struct Coordinate<'a> {
     pub output: usize,
@@ -113,11 +116,18 @@ pub(super) struct OnColumns<'a> {
     /// The whole move so far, and the last few, of which the newest is first.
     moved: Vec<f64>,
     recent: VecDeque<Vec<f64>>,
+    /// The largest that the whole move's square has been.
+    largest: f64,
 }
 
 impl<'a> OnColumns<'a> {
     pub(super) fn new(hessian: ColumnHessian<'a>) -> Self {
-        Self { moved: vec![0.0; hessian.diagonal.len()], hessian, recent: VecDeque::new() }
+        Self {
+            moved: vec![0.0; hessian.diagonal.len()],
+            hessian,
+            recent: VecDeque::new(),
+            largest: 0.0,
+        }
     }
 
     /// The change of the mean linear predictor, which the intercept is to undo.
@@ -127,7 +137,8 @@ impl<'a> OnColumns<'a> {
 
     /// Minimises over the recent moves under the current signs, and returns the gain.
     fn extrapolate(&mut self, x: &mut [f64], penalty: &Regulariser) -> f64 {
-        let Self { hessian, moved, recent } = self;
+        let Self { hessian, moved, recent, largest } = self;
+        *largest = largest.max(hessian.form(moved, moved));
         for j in (0..x.len()).filter(|&j| !penalty.is_smooth_at(j, x[j])) {
             let moving = recent.iter_mut().filter(|past| past[j] != 0.0);
             moving.for_each(|past| hessian.add(j, -past[j], past));
@@ -135,6 +146,10 @@ impl<'a> OnColumns<'a> {
         let linear = |(j, c): (usize, &Coordinate)| c.gradient + penalty.l1[j].copysign(x[j]);
         let linear: Vec<f64> = hessian.coordinates.iter().enumerate().map(linear).collect();
         let downhill = |along: &[f64]| -inner(&linear, along) - hessian.form(moved, along);
+        recent.retain(|past| hessian.form(past, past) > ROUNDING * *largest);
+        if recent.is_empty() {
+            return 0.0;
+        }
         let form = Symmetric::from_fn(recent.len(), |a, b| hessian.form(&recent[a], &recent[b]));
         let shares = Factor::new(&form).solve(&Vec::from_iter(recent.iter().map(|m| downhill(m))));
         let mut best = vec![0.0; moved.len()];
@@ -184,6 +199,7 @@ impl Subproblem for OnColumns<'_> {
         let length = |&j: &usize| self.hessian.coordinates[j].column.values().len();
         let cells: usize = support.iter().map(length).sum();
         let sweeps = (EXTRAPOLATION.0 * self.moved.len()).div_ceil(cells + 1).min(EXTRAPOLATION.1);
+        self.largest = self.largest.max(self.hessian.form(&self.moved, &self.moved));
         let mut total = 0.0;
         for _ in 0..MOST_MOVES {
             let before = self.moved.clone();
