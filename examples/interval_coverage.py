@@ -1,4 +1,4 @@
-"""How often 95% intervals by random scaling hold the minimiser, in about a minute."""
+"""How often 95% intervals by random scaling hold the minimiser, in a few minutes."""
 
 import numpy as np
 import scors_rs as sr
