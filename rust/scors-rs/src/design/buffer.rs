@@ -13,6 +13,7 @@ use super::row::Row;
 use super::standardisation::Standardisation;
 use super::tile::Tile;
 use crate::error::{Error, Result, ensure};
+use crate::kernels::{dispatch, prefetch};
 
 /// Owned rows as `f64`, with their responses, weights and offsets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,7 +97,13 @@ impl Buffer {
 
     /// Whether every stored value of `X`, from position `from` on, is within `limit` in size.
     pub(crate) fn is_within(&self, from: usize, limit: f64) -> bool {
-        self.values[from..].iter().fold(true, |all, x| all & (x.abs() <= limit))
+        dispatch!(|_simd| self.values[from..].iter().fold(true, |all, x| all & (x.abs() <= limit)))
+    }
+
+    /// Makes room for this many more `rows`, if they are dense, so that they are copied only once.
+    pub(crate) fn reserve(&mut self, rows: usize) {
+        // Without the memory for that, they still get what there is as they come.
+        self.values.try_reserve(if self.sparse { 0 } else { rows * self.columns }).ok();
     }
 
     pub(crate) fn truncate(&mut self, len: usize) {
@@ -153,9 +160,14 @@ impl Buffer {
                     _ => runs.push(i..i + 1),
                 }
             }
-            let whole = numeric.row_major().filter(|_| !self.sparse);
-            if whole.is_none() {
+            let (whole, columns) = (numeric.row_major().filter(|_| !self.sparse), self.columns);
+            if let Some(whole) = whole {
+                let cells = runs.iter().map(|run| &whole[run.start * columns..run.end * columns]);
+                cells.clone().filter(|_| runs.len() > 1).for_each(prefetch);
+                cells.for_each(|cells| self.values.extend_from_slice(cells));
+            } else {
                 tile.load(numeric, &map, &runs)?;
+                (0..tile.len()).try_for_each(|at| self.push_row(tile.row(at)))?;
             }
             let (start, count) =
                 (self.codes.len(), runs.iter().map(|run| run.len()).sum::<usize>());
@@ -170,12 +182,7 @@ impl Buffer {
             if data.clusters.is_some() {
                 runs.iter().for_each(|run| self.clusters.extend(data.labels(run.clone())));
             }
-            for (at, i) in runs.iter().cloned().flatten().enumerate() {
-                let columns = self.columns;
-                self.push_row(whole.map_or_else(
-                    || tile.row(at),
-                    |whole| Row::Dense(&whole[i * columns..][..columns]),
-                ))?;
+            for i in runs.iter().cloned().flatten() {
                 self.y.push(data.y[i]);
                 self.weights.push(data.weight(i));
                 self.offset.extend((0..self.outputs).map(|k| data.offset_at(i, k, self.outputs)));

@@ -312,7 +312,7 @@ impl<S: ColumnSource> ScaledRows for ColumnWindow<'_, S> {
                 |j| self.strip(j)
             ),
             from,
-            &roots[from..],
+            roots,
             out,
             slots
         ));

@@ -14,6 +14,10 @@ use crate::error::Result;
 use crate::kernels::dense::{Ahead, standardise, widen};
 use crate::kernels::{LANES, dispatch, prefetch};
 
+/// Rows that are read in place are taken this many values at a time, which stay in the second-level
+/// cache beside the next ones: at most the second number of rows, and like a copy below the third.
+const WINDOW: (usize, usize, usize) = (1 << 14, 128, 16);
+
 impl<'a, T: Real> From<ArrayView2<'a, T>> for Matrix<'a> {
     fn from(view: ArrayView2<'a, T>) -> Self {
         Self::new(view, view.dim(), None)
@@ -94,6 +98,11 @@ impl Window for RowWindow<'_> {
         let cells = start.and_then(|start| self.all.get(start..start + run.len() * pitch + stride));
         (self.rows.cells, self.rows.len) = (cells.unwrap_or_default(), run.len());
         Ok(cells.is_some())
+    }
+
+    fn capacity(&self) -> Option<usize> {
+        let rows = (WINDOW.0 / self.rows.stride).min(WINDOW.1);
+        (rows >= WINDOW.2).then(|| 1 << rows.ilog2())
     }
 
     fn products(&self) -> &dyn Products {

@@ -7,9 +7,8 @@ use crate::kernels::vector::axpy;
 use crate::kernels::{Aligned, LANES, Simd, dispatch, gram, sparse};
 use crate::linalg::Symmetric;
 
-/// Values that wait for one update: as many as stay in the first-level cache if rows are short,
-/// else this many rows, but no more values in all than the third number.
-const WAITING: (usize, usize, usize) = (2560, 256, 1 << 20);
+/// The most values that wait for their updates, in all pairs of classes.
+const MOST_WAITING: usize = 1 << 20;
 
 /// A row of a tile that enters the Gram matrix of a pair of classes, which is 0 with one output.
 #[derive(Clone, Copy)]
@@ -21,7 +20,7 @@ pub(crate) struct Pick {
 
 /// Dense rows that can be written out one after another.
 pub(super) trait ScaledRows {
-    /// Writes `roots[i] * row(i)` over the padded rows of `out`, from row `from` on.
+    /// Writes `roots[i] * row(from + i)` over the padded rows of `out`.
     fn scale_rows(&self, from: usize, roots: &[f64], out: &mut [f64]);
 }
 
@@ -62,7 +61,9 @@ struct Layout {
 pub(crate) struct GramSum {
     layout: Layout,
     outputs: usize,
+    /// Scratch space: the roots of some rows' weights, and one row.
     roots: Vec<f64>,
+    row: Aligned,
     /// Values that may wait in one Gram matrix.
     batch: usize,
     grams: Vec<Gram>,
@@ -90,9 +91,10 @@ impl GramSum {
             intercept: map.intercept,
         };
         let pairs = (outputs * (outputs - 1) / 2).max(1);
-        let rows = if stride <= gram::DIRECT_LIMIT { WAITING.0 / stride } else { WAITING.1 };
-        let batch = stride * rows.min(WAITING.2 / (pairs * stride)).max(LANES);
-        Self { layout, outputs, roots: Vec::new(), batch, grams: vec![Gram::default(); pairs] }
+        let batch =
+            stride * gram::batch_rows(stride).min(MOST_WAITING / (pairs * stride)).max(LANES);
+        let (roots, row) = Default::default();
+        Self { layout, outputs, roots, row, batch, grams: vec![Gram::default(); pairs] }
     }
 
     /// The index of the pair of classes `l < k`.
@@ -111,9 +113,10 @@ impl GramSum {
         while done < n {
             let (waiting, filled) = &mut gram.waiting[0];
             let count = (n - done).min((self.batch - *filled) / stride);
+            waiting.reserve(self.batch);
             waiting.grow(*filled + count * stride);
             let (out, roots) = (&mut waiting[*filled..][..count * stride], &self.roots[done..]);
-            rows.scale_rows(done, &self.roots, out);
+            rows.scale_rows(done, roots, out);
             if layout.intercept {
                 out.iter_mut().step_by(stride).zip(roots).for_each(|(out, &root)| *out = root);
             }
@@ -139,11 +142,11 @@ impl GramSum {
         picks: &[Pick],
         levels: &[u32],
     ) {
-        let (layout, mut row) = (self.layout, Aligned::zeros(self.layout.stride));
-        let ones = vec![1.0; picks.last().map_or(0, |last| last.row + 1)];
+        let (layout, mut row) = (self.layout, std::mem::take(&mut self.row));
+        row.grow(layout.stride);
         let (n, mut own) = (levels.len() / layout.factors.max(1), vec![0; layout.factors]);
         dispatch!(|simd| for picks in picks.chunk_by(|a, b| a.row == b.row) {
-            rows.scale_rows(picks[0].row, &ones, &mut row);
+            rows.scale_rows(picks[0].row, &[1.0], &mut row);
             row[..usize::from(layout.intercept)].fill(1.0);
             own.iter_mut().enumerate().for_each(|(f, own)| *own = levels[f * n + picks[0].row]);
             for &Pick { pair, weight, .. } in picks.iter().filter(|pick| pick.weight != 0.0) {
@@ -158,6 +161,7 @@ impl GramSum {
                 );
             }
         });
+        self.row = row;
     }
 
     /// Adds a padded dense row to a pair.
@@ -168,6 +172,7 @@ impl GramSum {
         }
         let (gram, stride) = (self.grams[pair].ready(self.layout), self.layout.stride);
         let (rows, filled) = &mut gram.waiting[usize::from(weight < 0.0)];
+        rows.reserve(self.batch);
         rows.grow(*filled + stride);
         let (root, out) = (weight.abs().sqrt(), &mut rows[*filled..][..stride]);
         dense::scale_rows(simd, Panel::new(row, 1, stride, stride), 0, &[root], out);

@@ -120,12 +120,15 @@ impl<Cells: Deref<Target = [f64]>> Products for DenseRows<Cells> {
         (sums, stride): (&mut [f64], usize),
         ahead: &mut Ahead,
     ) {
-        let groups =
-            scales.chunks(dense::GROUP * self.len).zip(sums.chunks_mut(dense::GROUP * stride));
-        for (scales, sums) in groups {
-            if scales.len() == dense::GROUP * self.len && stride == self.stride {
-                dispatch!(|simd| dense::accumulate_group(simd, self.panel(), scales, sums, ahead));
-            } else {
+        let panel = self.panel();
+        match scales.len() / self.len {
+            3 if stride == self.stride => {
+                dispatch!(|simd| dense::accumulate_group::<_, 3>(simd, panel, scales, sums, ahead));
+            }
+            4 if stride == self.stride => {
+                dispatch!(|simd| dense::accumulate_group::<_, 4>(simd, panel, scales, sums, ahead));
+            }
+            _ => {
                 let runs = scales.chunks_exact(self.len).zip(sums.chunks_exact_mut(stride));
                 runs.for_each(|(run, sum)| self.accumulate(run, sum, ahead));
             }

@@ -5,8 +5,8 @@ use crate::design::Dataset;
 use crate::error::{Result, non_negative};
 use crate::model::{Penalty, Setup};
 use crate::newton::{
-    AllRows, Goal, Limits, Needs, Newton, Objective, Optimum, Source, Start, choose_step,
-    dual_ridge, dual_start, pays_for_warm_start, warm_start,
+    AllRows, Goal, Limits, Needs, Newton, Objective, Optimum, SAMPLING_RATE, Source, Start,
+    choose_step, dual_ridge, dual_start, pays_for_warm_start, warm_start,
 };
 
 /// An extreme column is scaled by at most 2^±this, so that the factor's square is finite.
@@ -50,8 +50,9 @@ pub(super) fn newton<'a>(
         model.centre_classes(&mut theta, if regulariser.has_kinks() { 0 } else { model.width() });
         (start.theta, start.reference) = (theta, reference);
     } else if step.needs() == Needs::Hessian && pays_for_warm_start(setup, data) {
-        start = control
-            .nested(control.threads(), |control| warm_start(setup, data, penalty, seed, control))?;
+        start = control.nested(control.threads(), |control| {
+            warm_start(setup, data, penalty, (seed, SAMPLING_RATE), control)
+        })?;
         start.hessian = start.hessian.filter(|_| goal != Goal::Rounding);
     } else if let Some(ridge) =
         (step.needs() != Needs::Hessian).then(|| dual_ridge(setup, data, &regulariser)).flatten()

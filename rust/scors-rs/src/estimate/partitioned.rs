@@ -18,7 +18,9 @@ use crate::error::{Error, Result, ensure};
 use crate::model::{
     Curvature, Family, LinearModel, Query, Responses, RowCost, Rows, Setup, Summary, summarise,
 };
-use crate::newton::{Goal, Needs, Newton, Objective, Source, Start, choose_step, warm_start};
+use crate::newton::{
+    Goal, Needs, Newton, Objective, SAMPLING_RATE, Source, Start, choose_step, warm_start,
+};
 use crate::sampling::mix;
 
 /// The null model's objective is taken to be this many times the sample's estimate of it, since
@@ -350,7 +352,7 @@ impl Estimator {
                 start = Start { theta, reference: f64::INFINITY, ..start };
             } else if step.needs() == Needs::Hessian {
                 let Start { theta, reference, smoothing, .. } =
-                    warm_start(setup, &sample, self.penalty, self.seed, control)?;
+                    warm_start(setup, &sample, self.penalty, (self.seed, SAMPLING_RATE), control)?;
                 let reference =
                     REFERENCE_MARGIN * reference * survey.weight / sample.total_weight();
                 start = Start { theta, reference, smoothing, ..start };

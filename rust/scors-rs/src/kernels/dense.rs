@@ -26,16 +26,15 @@ impl Ahead {
 
     /// Asks for all of it now.
     #[inline(always)]
-    pub(crate) fn fetch(mut self) {
-        self.next &= !(CACHE_LINE - 1);
-        while self.next < self.end {
-            self.fetch_line();
-        }
+    pub(crate) fn fetch(self) {
+        (self.next & !(CACHE_LINE - 1)..self.end).step_by(CACHE_LINE).for_each(prefetch_line::<1>);
     }
 
+    /// Asks for one more line. It waits in the second-level cache, so as not to evict what is being
+    /// worked on.
     #[inline(always)]
     pub(super) fn fetch_line(&mut self) {
-        prefetch_line(self.next.min(self.end));
+        prefetch_line::<2>(self.next.min(self.end));
         self.next += CACHE_LINE;
     }
 }
@@ -176,7 +175,10 @@ fn product_blocks<S: Simd, const K: usize, const R: usize>(
     while i + R <= rows.rows {
         let mut sums = [[simd.splat_f64s(0.0); R]; K];
         for j in 0..rows.stride / S::F64_LANES {
-            ahead.fetch_line();
+            // One line for every two that are read. The sums that follow fetch the rest.
+            if R >= 4 || j % 2 == 1 {
+                ahead.fetch_line();
+            }
             for r in 0..R {
                 for k in 0..K {
                     // SAFETY: the loops and the assertion keep both within their panels.
@@ -248,14 +250,13 @@ fn accumulate_strip<S: Simd, const V: usize>(
     V
 }
 
-/// Sums that [`accumulate_group`] takes at once. With four vectors of each, they fill the
+/// The most sums that [`accumulate_group`] takes at once. With three vectors of each, they fill the
 /// registers.
-pub(crate) const GROUP: usize = 3;
+pub(crate) const GROUP: usize = 4;
 
-/// [`accumulate`] for [`GROUP`] runs of scales and as many sums, reading the rows once. It rounds
-/// alike.
+/// [`accumulate`] for `G` runs of scales and as many sums, reading the rows once. It rounds alike.
 #[inline(always)]
-pub(crate) fn accumulate_group<S: Simd>(
+pub(crate) fn accumulate_group<S: Simd, const G: usize>(
     simd: S,
     rows: Panel,
     scales: &[f64],
@@ -266,10 +267,9 @@ pub(crate) fn accumulate_group<S: Simd>(
     let (mut local, mut j) = (*ahead, 0);
     while j < len {
         j += match len - j {
-            1 => group_strip::<S, 1>(simd, rows, j, scales, sums, &mut local),
-            2 => group_strip::<S, 2>(simd, rows, j, scales, sums, &mut local),
-            3 | 5 | 6 => group_strip::<S, 3>(simd, rows, j, scales, sums, &mut local),
-            _ => group_strip::<S, 4>(simd, rows, j, scales, sums, &mut local),
+            1 => group_strip::<S, G, 1>(simd, rows, j, scales, sums, &mut local),
+            2 | 4 => group_strip::<S, G, 2>(simd, rows, j, scales, sums, &mut local),
+            _ => group_strip::<S, G, 3>(simd, rows, j, scales, sums, &mut local),
         };
     }
     *ahead = local;
@@ -277,7 +277,7 @@ pub(crate) fn accumulate_group<S: Simd>(
 
 /// [`accumulate_group`] for the `V` vectors from `j`. Returns `V`.
 #[inline(always)]
-fn group_strip<S: Simd, const V: usize>(
+fn group_strip<S: Simd, const G: usize, const V: usize>(
     simd: S,
     rows: Panel,
     j: usize,
@@ -287,15 +287,18 @@ fn group_strip<S: Simd, const V: usize>(
 ) -> usize {
     let (n, len) = (rows.rows, rows.stride / S::F64_LANES);
     assert!(j + V <= len);
-    let scales: [&[f64]; GROUP] = std::array::from_fn(|k| &scales[k * n..][..n]);
-    let mut strips = [[simd.splat_f64s(0.0); V]; GROUP];
+    let scales: [&[f64]; G] = std::array::from_fn(|k| &scales[k * n..][..n]);
+    let mut strips = [[simd.splat_f64s(0.0); V]; G];
     for i in 0..n {
         ahead.fetch_line();
-        for v in 0..V {
+        let mut row = [simd.splat_f64s(0.0); V];
+        for (v, x) in row.iter_mut().enumerate() {
             // SAFETY: `i` is below the panel's rows, and `j + v` was checked above.
-            let x = unsafe { rows.vector::<S>(i, j + v) };
-            for (strip, scales) in strips.iter_mut().zip(scales) {
-                strip[v] = simd.mul_add_e_f64s(simd.splat_f64s(scales[i]), x, strip[v]);
+            *x = unsafe { rows.vector::<S>(i, j + v) };
+        }
+        for (strip, scales) in strips.iter_mut().zip(scales) {
+            for (sum, x) in strip.iter_mut().zip(row) {
+                *sum = simd.mul_add_e_f64s(simd.splat_f64s(scales[i]), x, *sum);
             }
         }
     }
@@ -317,7 +320,7 @@ pub(crate) fn accumulate_squares<S: Simd>(simd: S, rows: Panel, scales: &[f64], 
     }
 }
 
-/// Writes `scales[i] * rows[i]` over `out`, from row `from` for as long as there is room.
+/// Writes `scales[i] * rows[from + i]` over `out`, for as long as there is room.
 #[inline(always)]
 pub(crate) fn scale_rows<S: Simd>(
     simd: S,
@@ -328,9 +331,10 @@ pub(crate) fn scale_rows<S: Simd>(
 ) {
     let len = rows.stride / S::F64_LANES;
     for (i, out) in (from..rows.rows).zip(S::as_mut_simd_f64s(out).0.chunks_exact_mut(len)) {
+        let scale = simd.splat_f64s(scales[i - from]);
         for (j, out) in out.iter_mut().enumerate() {
             // SAFETY: `i` is below the panel's rows, and `out` has one stride's vectors.
-            *out = simd.mul_f64s(simd.splat_f64s(scales[i]), unsafe { rows.vector::<S>(i, j) });
+            *out = simd.mul_f64s(scale, unsafe { rows.vector::<S>(i, j) });
         }
     }
 }

@@ -3,20 +3,42 @@
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, MatMut, MatRef, Par};
 
+#[cfg(target_arch = "x86_64")]
+use super::avx512;
 use super::{LANES, Simd};
 
 /// Above this row length faer's packed product is faster than the direct one.
-pub(crate) const DIRECT_LIMIT: usize = 64;
+const DIRECT_LIMIT: usize = 64;
+/// The direct product takes as many values at once as stay in the first-level cache. A packed one
+/// takes this many rows, which pay for the packing.
+const DIRECT_VALUES: usize = 2560;
+const PACKED_ROWS: usize = 256;
+
+/// How many rows of this length [`rank_k`] takes best at once.
+pub(crate) fn batch_rows(stride: usize) -> usize {
+    match stride {
+        ..=DIRECT_LIMIT => DIRECT_VALUES / stride,
+        #[cfg(target_arch = "x86_64")]
+        _ if avx512::suits(stride) => avx512::BATCH_ROWS,
+        _ => PACKED_ROWS,
+    }
+}
 
 /// Adds the upper triangle of `sign * Σ row rowᵀ` to a row-major square matrix of side `stride`.
 /// Entries below the diagonal are left with no meaning.
 #[inline(always)]
 pub(crate) fn rank_k<S: Simd>(simd: S, sign: f64, rows: &[f64], stride: usize, sum: &mut [f64]) {
-    if stride > DIRECT_LIMIT {
+    // The matrix rows that are left to do.
+    let left = match S::F64_LANES {
+        #[cfg(target_arch = "x86_64")]
+        LANES => avx512::rank_k(sign, rows, stride, sum),
+        _ => stride,
+    };
+    if left > DIRECT_LIMIT {
         return packed(sign, rows, stride, sum);
     }
     let len = stride / S::F64_LANES;
-    for i in (0..stride).step_by(LANES) {
+    for i in (0..left).step_by(LANES) {
         let mut j = i / S::F64_LANES;
         while j < len {
             j += match len - j {

@@ -4,6 +4,8 @@
 //! [`dispatch!`], outside the loop: only code inlined into that macro gets the wider instructions.
 #![allow(unsafe_code)]
 
+#[cfg(target_arch = "x86_64")]
+mod avx512;
 pub(crate) mod columns;
 pub(crate) mod dense;
 pub(crate) mod elementary;
@@ -106,14 +108,17 @@ pub(crate) fn fma<S: Simd>(_: S, a: f64, b: f64, c: f64) -> f64 {
 
 pub(crate) const CACHE_LINE: usize = 64;
 
-/// Asks for the cache line at `address`, which need not be valid.
+/// Asks for the line at `address`, which need not be valid, in the cache of level 1 or 2.
 #[inline(always)]
-pub(crate) fn prefetch_line(address: usize) {
+fn prefetch_line<const LEVEL: u8>(address: usize) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and cannot fault, and SSE is part of x86-64.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address));
+        use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
+        match LEVEL {
+            1 => _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address)),
+            _ => _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(address)),
+        }
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
@@ -126,23 +131,37 @@ pub(crate) fn prefetch<T>(values: &[T]) {
 }
 
 #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C, align(32))]
-struct Lane([f64; LANES]);
+#[repr(C, align(64))]
+struct Line([f64; Line::VALUES]);
 
-/// A buffer whose length is a multiple of [`LANES`], and whose vectors never cross a cache line.
+impl Line {
+    const VALUES: usize = CACHE_LINE / size_of::<f64>();
+}
+
+/// A buffer whose length is a multiple of [`LANES`], and which begins at a cache line.
 #[derive(Clone, Default)]
-pub(crate) struct Aligned(Vec<Lane>);
+pub(crate) struct Aligned {
+    lines: Vec<Line>,
+    len: usize,
+}
 
 impl Aligned {
     pub(crate) fn zeros(len: usize) -> Self {
-        Self(vec![Lane::default(); len.div_ceil(LANES)])
+        let lines = vec![Line::default(); len.div_ceil(Line::VALUES)];
+        Self { lines, len: len.next_multiple_of(LANES) }
     }
 
     /// Extends the buffer with zeros until it holds `len` values.
     pub(crate) fn grow(&mut self, len: usize) {
-        if self.len() < len {
-            self.0.resize(len.div_ceil(LANES), Lane::default());
+        if self.len < len {
+            self.lines.resize(len.div_ceil(Line::VALUES), Line::default());
+            self.len = len.next_multiple_of(LANES);
         }
+    }
+
+    /// Makes room for `len` values in all.
+    pub(crate) fn reserve(&mut self, len: usize) {
+        self.lines.reserve(len.div_ceil(Line::VALUES).saturating_sub(self.lines.len()));
     }
 
     /// Copies rows of `width` values, padding each with zeros to a multiple of [`LANES`].
@@ -167,13 +186,13 @@ impl Deref for Aligned {
 
     #[inline(always)]
     fn deref(&self) -> &[f64] {
-        bytemuck::cast_slice(&self.0)
+        &bytemuck::cast_slice(&self.lines)[..self.len]
     }
 }
 
 impl DerefMut for Aligned {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [f64] {
-        bytemuck::cast_slice_mut(&mut self.0)
+        &mut bytemuck::cast_slice_mut(&mut self.lines)[..self.len]
     }
 }

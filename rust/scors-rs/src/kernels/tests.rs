@@ -107,8 +107,11 @@ proptest! {
             assert_close(&sum, &column_sums(1), 1e-11);
             assert_close(&squares, &column_sums(2), 1e-11);
             let (mut group, runs) = (vec![0.0; 3 * stride], [scales, &vec![0.0; n], scales].concat());
-            dispatch!(path, |simd| dense::accumulate_group(simd, panel, &runs, &mut group, ahead));
+            dispatch!(path, |simd| dense::accumulate_group::<_, 3>(simd, panel, &runs, &mut group, ahead));
             prop_assert_eq!(group, [&sum[..], &vec![0.0; stride], &sum].concat());
+            let (mut group, runs) = (vec![0.0; 4 * stride], [&runs, scales].concat());
+            dispatch!(path, |simd| dense::accumulate_group::<_, 4>(simd, panel, &runs, &mut group, ahead));
+            prop_assert_eq!(group, [&sum[..], &vec![0.0; stride], &sum, &sum].concat());
 
             let mut scaled = vec![0.0; rows.len()];
             dispatch!(path, |simd| dense::scale_rows(simd, panel, 0, scales, &mut scaled));

@@ -31,7 +31,7 @@ pub(crate) fn leverages(rows: &Evaluated, count: usize, out: &mut Vec<f64>) {
             centre(&rows.losses.curvature, &mut centred, n);
             predictors = &centred;
         }
-        out.iter_mut().zip(predictors).for_each(|(out, s)| *out += s * s);
+        dispatch!(|_simd| out.iter_mut().zip(predictors).for_each(|(out, s)| *out += s * s));
     }
 }
 

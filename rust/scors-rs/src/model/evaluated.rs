@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::family::{Family, Losses};
 use super::linear::LinearModel;
 use crate::design::{Dataset, Tile, Vectors};
-use crate::error::Result;
+use crate::error::{Result, first_where};
+use crate::kernels::dispatch;
 use crate::kernels::vector::add_scaled;
 
 /// A tile, with everything that depends on its linear predictors.
@@ -92,7 +93,8 @@ impl<'a> Evaluated<'a> {
     /// Clears the losses of rows without weight, which may have overflowed.
     pub(super) fn mute_weightless(&mut self) {
         let n = self.weight.len();
-        for i in (0..n).filter(|&i| self.weight[i] == 0.0) {
+        let first = dispatch!(|_simd| first_where(&self.weight, |w| w == 0.0));
+        for i in (first.unwrap_or(n)..n).filter(|&i| self.weight[i] == 0.0) {
             let Losses { deviance, score, curvature } = &mut self.losses;
             for values in [deviance, score, curvature] {
                 values[i..].iter_mut().step_by(n).for_each(|value| *value = 0.0);

@@ -280,6 +280,12 @@ impl<'a> Worker<'a> {
 
     /// Adds the loaded rows to the sums, and leaves them with Newton's curvature.
     pub(crate) fn add(&mut self) {
+        self.add_with(|_, _| {});
+    }
+
+    /// [`Worker::add`] with more sums Σ scale × row, which then follow the gradient. `more` appends
+    /// their scales, a run for each output of each sum.
+    pub(crate) fn add_with(&mut self, more: impl FnOnce(&Evaluated, &mut Vec<f64>)) {
         self.moments.add(&self.rows, &self.leverage, &mut self.summary);
         if self.query.clusters {
             let labels = (&self.labels[..], self.data.ways());
@@ -292,12 +298,16 @@ impl<'a> Worker<'a> {
         if self.has_weights {
             self.rows.mute_weightless();
         }
-        self.add_gradient();
+        self.add_totals();
+        more(&self.rows, &mut self.scratch);
+        self.gradient.grow(self.scratch.len() / self.rows.y.len() * self.rows.tile.stride());
+        self.rows.tile.accumulate(&self.scratch, &mut self.gradient);
         self.add_curvature();
     }
 
-    fn add_gradient(&mut self) {
-        let Evaluated { tile, y, weight, predictors, losses } = &mut self.rows;
+    /// It leaves the rows' scales in the gradient in `scratch`.
+    fn add_totals(&mut self) {
+        let Evaluated { y, weight, predictors, losses, .. } = &mut self.rows;
         let totals = &mut self.summary.totals;
         weigh(weight, &losses.score, &mut self.scratch);
         totals.deviance += inner(weight, &losses.deviance);
@@ -324,7 +334,6 @@ impl<'a> Worker<'a> {
                     if is_bounded || Some(y) == low || Some(y) == high { 0.0 } else { fourth };
             }
         }
-        tile.accumulate(&self.scratch, &mut self.gradient);
     }
 
     fn add_curvature(&mut self) {

@@ -10,7 +10,6 @@ use rand::seq::SliceRandom;
 use super::method::{Limits, Newton};
 use super::objective::{InMemory, Objective, Source};
 use super::quadratic::Quadratic;
-use super::refresh::SAMPLING_RATE;
 use super::start::Start;
 use super::steps::choose_step;
 use super::stopping::Goal;
@@ -49,12 +48,13 @@ pub(crate) fn pays_for_warm_start(setup: &Setup, data: &Dataset) -> bool {
     !is_direct && !setup.model.is_crossed() && data.len() >= LEAST_BLOCKS * first_block(setup)
 }
 
-/// The start, for a model that is narrow enough to store a Hessian.
+/// The start, for a model that is narrow enough to store a Hessian. That samples `rate` rows for
+/// each parameter.
 pub(crate) fn warm_start(
     setup: &Setup,
     data: &Dataset,
     penalty: Penalty,
-    seed: u64,
+    (seed, rate): (u64, f64),
     control: &Control,
 ) -> Result<Start> {
     let (model, n) = (&setup.model, data.len());
@@ -89,7 +89,7 @@ pub(crate) fn warm_start(
         }
         start.reference = REFERENCE_MARGIN * null.deviance / null.weight * seen;
         start.curvature = totals.curvature / totals.weight * seen;
-        start.rate = SAMPLING_RATE * (to as f64 / runs.len() as f64).sqrt().max(THINNEST_SAMPLE);
+        start.rate = rate * (to as f64 / runs.len() as f64).sqrt().max(THINNEST_SAMPLE);
         let penalty = guessed.working_regulariser(penalty, seen, &totals, &start.theta);
         let step = choose_step(model, &penalty, None)?;
         let objective = Objective { setup, source: &source, past: Some(&past), penalty };

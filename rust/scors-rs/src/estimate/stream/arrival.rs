@@ -137,6 +137,7 @@ impl State {
             } else {
                 let (cells, end) =
                     (self.pending.cells(), at + size.saturating_sub(self.pending.len()));
+                self.pending.reserve(end.min(n) - at);
                 self.pending.extend(chunk.data, chunk.rows(at..end.min(n)))?;
                 check_values(&self.pending, cells)?;
                 at = end.min(n);
@@ -166,7 +167,9 @@ impl State {
     ) -> Result<usize> {
         let Some((sums, rates)) = self.sums.clone().and_then(|sums| sums.rates.map(|r| (sums, r)))
         else {
-            let cells = self.sample.rows.cells();
+            let (cells, room) =
+                (self.sample.rows.cells(), self.plan().capacity.saturating_sub(self.sample.len()));
+            self.sample.rows.reserve(room.min(chunk.len() - start));
             self.sample.extend(chunk.data, chunk.rows(start..start + size))?;
             let (family, end) = (self.settings.family, self.sample.len());
             let responses = Responses::of(family, &self.sample.rows.view()?, end - size..end);
@@ -289,21 +292,18 @@ impl Sieve<'_> {
         let mut expansion = Expansion::new(model, data, &self.request, stream);
         let (mut draw, mut measures) = (Draw::new(mix(self.seed, stream)), Measures::default());
         let responses = Responses::of(model.family, data, range.clone());
-        let (mut staying, mut marks) = (Vec::new(), Marks::default());
+        let (mut sizes, mut staying, mut marks) = (Vec::new(), Vec::new(), Marks::default());
         let (end, capacity) = (range.end, expansion.worker.rows.tile.capacity());
         for run in expansion.worker.rows.tile.runs(range) {
             let worker = &mut expansion.worker;
             worker.load(std::slice::from_ref(&run), run.end..end.min(run.end + capacity))?;
             let rows = &mut worker.rows;
             measures.load(model.family, sums.smoothing, rows, &worker.leverage);
-            for (at, i) in run.clone().enumerate() {
-                let size = self.rates.size(rows.weight[at], &measures.values[at]);
-                let Some(chance) =
-                    draw.offer(if unknown.get(i) == Some(&true) { 1.0 } else { size })
-                else {
-                    continue;
-                };
-                staying.push(i);
+            measures.sizes(&self.rates, &rows.weight, &mut sizes);
+            let unknown = unknown.get(run.clone()).unwrap_or_default();
+            sizes.iter_mut().zip(unknown).filter(|(_, is)| **is).for_each(|(size, _)| *size = 1.0);
+            for (at, chance) in draw.among(&sizes) {
+                staying.push(run.start + at);
                 marks
                     .stands_for
                     .push(std::mem::take(&mut rows.weight[at]) * (chance.recip() - 1.0));

@@ -89,21 +89,20 @@ impl Kept<'_> {
             return Ok(out);
         }
 
-        let mut errors = moved(&moved(&now.losses.score, -1.0, &then.losses.score), -1.0, &bend);
+        let errors = moved(&moved(&now.losses.score, -1.0, &then.losses.score), -1.0, &bend);
         let mut regressors = [vec![], vec![], vec![], vec![], bend];
         (0..CONTROLS)
             .for_each(|c| control_values(c, &self.data.y, &then.losses, &mut regressors[c]));
         let mut scales = [(); 3].map(|()| vec![0.0; errors.len()]);
-        let pools = self.members.iter().zip(&self.sums.pools).enumerate();
-        for (p, (rows, pool)) in pools.filter(|(_, (rows, _))| !rows.is_empty()) {
+        for (p, rows) in self.members.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
             let weights = rows.iter().map(|&i| self.variance_weight(i) * now.leverage(i)).collect();
-            let members = Members { kept: self, pool, rows, weights, regressors: &regressors };
-            let fitted =
-                if basis == Basis::Pools { members.fit(&errors) } else { members.scaled(-1.0) };
-            members.apply(&fitted, theta, &mut errors, &mut out.gradient);
+            let mut members = Members::new((self, p), weights, &regressors, &errors);
+            let fitted = if basis == Basis::Pools { members.fit() } else { members.scaled(-1.0) };
+            members.apply(&fitted, theta, &mut out.gradient);
             out.slopes[p] = fitted.slope;
-            for (&i, weight) in rows.iter().zip(&members.weights) {
-                let square: f64 = now.cells(i).map(|at| errors[at].powi(2)).sum();
+            for (place, (&i, weight)) in rows.iter().zip(&members.weights).enumerate() {
+                let residuals = members.errors.iter().map(|errors| errors[place]);
+                let square: f64 = residuals.clone().map(|r| r * r).sum();
                 out.variance += fitted.inflation * weight * square;
                 out.residuals[i] = square.sqrt();
                 let covered = now.cells(i).map(|at| {
@@ -112,9 +111,9 @@ impl Kept<'_> {
                 let (u, covered) = (self.sample.marks.stands_for[i], covered.sum::<f64>());
                 out.extra_weights[i] =
                     if covered > 0.0 { u * (1.0 - covered / now.curvature(i)) } else { u };
-                for at in now.cells(i) {
+                for (at, residual) in now.cells(i).zip(residuals) {
                     let score = now.losses.score[at];
-                    scales[0][at] = u * errors[at];
+                    scales[0][at] = u * residual;
                     scales[1][at] = out.extra_weights[i] * score;
                     scales[2][at] = last_extra.get(i).map_or(0.0, |extra| extra * score);
                 }

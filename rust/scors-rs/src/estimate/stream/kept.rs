@@ -37,7 +37,7 @@ impl Measured {
                 worker.load(std::slice::from_ref(&run), run.end..n.min(run.end + run.len()))?;
                 worker.leverage.resize(worker.rows.losses.score.len(), 0.0);
                 measures.load(family, query.smoothing, &worker.rows, &worker.leverage);
-                all.extend_from_slice(&measures.values);
+                all.extend(measures.rows());
                 let outputs = predictors.iter_mut().zip(worker.rows.predictors.chunks(run.len()));
                 outputs.for_each(|(all, part)| all.extend_from_slice(part));
             }
@@ -86,7 +86,9 @@ impl Measured {
 
     /// The cells of row `i`.
     pub(super) fn cells(&self, i: usize) -> impl Iterator<Item = usize> + Clone + use<> {
-        (i..self.predictors.len()).step_by(self.len())
+        // `step_by` would cost a division for each row.
+        let (n, end) = (self.len(), self.predictors.len());
+        (0..).map(move |k| k * n + i).take_while(move |&at| at < end)
     }
 
     pub(super) fn leverage(&self, i: usize) -> f64 {

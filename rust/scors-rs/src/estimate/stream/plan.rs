@@ -152,7 +152,6 @@ impl State {
         let gram = match cost.hessian > CHEAP_GRAM * cost.gradient {
             _ if wide => Gram::Diagonal,
             true if options.shuffled => Gram::Sampled(least_rate),
-
             true if is_steady => {
                 Gram::Sampled(least_rate.max(STEADY_GRAM_ROWS * (capacity / dim) as f64))
             }
@@ -171,11 +170,7 @@ impl State {
             left,
             growth: if repairs { (share.recip().ceil() as u64).max(2) } else { 2 },
             pools: pools.min(capacity / POOLS.0).max(1),
-            sketch_vectors: if is_steady && dim > SKETCH.2 {
-                SKETCH_VECTORS
-            } else {
-                sketch_vectors
-            },
+            sketch_vectors: if is_steady { SKETCH_VECTORS } else { sketch_vectors },
         }
     }
 }

@@ -9,8 +9,8 @@ use crate::design::{Dataset, Vectors};
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
 use crate::inference::Covariance;
-use crate::kernels::Aligned;
-use crate::kernels::vector::{add_scaled, inner};
+use crate::kernels::vector::{add_scaled, inner, weighted_dot};
+use crate::kernels::{Aligned, dispatch};
 use crate::linalg::Symmetric;
 use crate::model::{
     ClusterSums, Curvature, Evaluated, LinearModel, Losses, Query, Worker, curvature,
@@ -133,8 +133,6 @@ pub(super) struct Expansion<'a> {
     model: &'a LinearModel,
     request: &'a Request,
     pub worker: Worker<'a>,
-    /// The totals of the controls other than the score, whose total is the gradient.
-    controls: Aligned,
     control_squares: Vec<f64>,
     /// What the move from η₀ to the centre adds to the gradient, and to the value.
     moved: (Aligned, f64),
@@ -154,38 +152,28 @@ impl<'a> Expansion<'a> {
         worker.has_weights = true;
         let zeros = Aligned::zeros(worker.rows.tile.stride() * model.family.outputs());
         let count = usize::from(request.has_controls);
-        let controls = Aligned::zeros(count * (CONTROLS - 1) * zeros.len());
         let (control_squares, moved) =
             (vec![0.0; count * CONTROLS * model.family.outputs()], (zeros, 0.0));
-        Self {
-            model,
-            request,
-            worker,
-            controls,
-            control_squares,
-            moved,
-            values: vec![],
-            scales: vec![],
-        }
+        Self { model, request, worker, control_squares, moved, values: vec![], scales: vec![] }
     }
 
     /// Adds the loaded rows, expanded about the centre.
     pub(super) fn add(&mut self) {
-        self.worker.add();
-        let Evaluated { tile, y, weight, losses, .. } = &mut self.worker.rows;
-        self.scales.clear();
-        for (control, squares) in
-            self.control_squares.chunks_mut(losses.score.len() / y.len()).enumerate()
-        {
-            control_values(control, y, losses, &mut self.values);
-            for (values, squares) in self.values.chunks_exact(y.len()).zip(squares) {
-                let start = self.scales.len();
-                self.scales.extend(values.iter().zip(&*weight).map(|(value, w)| value * w));
-                *squares += inner(values, &self.scales[start..]);
-                self.scales.truncate(start + if control == SCORE { 0 } else { y.len() });
+        // The score's total is the gradient, which is summed already.
+        self.worker.add_with(|Evaluated { y, weight, losses, .. }, scales| {
+            let outputs = losses.score.len() / y.len();
+            for (control, squares) in self.control_squares.chunks_mut(outputs).enumerate() {
+                control_values(control, y, losses, &mut self.values);
+                for (values, squares) in self.values.chunks_exact(y.len()).zip(squares) {
+                    *squares += dispatch!(|simd| {
+                        if control != SCORE {
+                            scales.extend(values.iter().zip(weight).map(|(value, w)| value * w));
+                        }
+                        weighted_dot(simd, values, weight, values)
+                    });
+                }
             }
-        }
-        tile.accumulate(&self.scales, &mut self.controls);
+        });
     }
 
     /// Loads and adds some `rows`, each expanded about its origin.
@@ -213,7 +201,7 @@ impl<'a> Expansion<'a> {
 
     pub(super) fn finish(self) -> Result<Pool> {
         let (mut summary, width) = (self.worker.finish(), self.model.width());
-        let mut controls = self.controls.unpadded(width);
+        let mut controls = summary.gradient.split_off(self.model.dim());
         if !controls.is_empty() {
             let at = SCORE * self.model.dim();
             controls.splice(at..at, summary.gradient.iter().copied());

@@ -2,8 +2,9 @@
 
 use super::kept::Kept;
 use super::pool::{CONTROLS, CURVATURE, Pool, SCORE};
-use crate::kernels::vector::{add_scaled, inner};
-use crate::linalg::{Factor, Symmetric, moved};
+use crate::kernels::dispatch;
+use crate::kernels::vector::{add_scaled, inner, total, weighted_dot};
+use crate::linalg::{Factor, Symmetric, moved, select};
 
 /// The controls, and then a₀(η − η₀).
 pub(super) const REGRESSORS: usize = CONTROLS + 1;
@@ -24,13 +25,13 @@ const CHANCE_EXCESS: f64 = 2.0;
 
 /// The sampled rows of one pool.
 pub(super) struct Members<'a> {
-    pub kept: &'a Kept<'a>,
-    pub pool: &'a Pool,
-    pub rows: &'a [usize],
+    pool: &'a Pool,
+    stands_for: Vec<f64>,
     /// What the square of each one's residual adds to the variance.
     pub weights: Vec<f64>,
-    /// For every kept row and output.
-    pub regressors: &'a [Vec<f64>; REGRESSORS],
+    /// For each output.
+    regressors: Vec<[Vec<f64>; REGRESSORS]>,
+    pub errors: Vec<Vec<f64>>,
 }
 
 /// The fitted error of a dropped row is Σ coefficient × control + slope × a₀(η − η₀).
@@ -42,39 +43,49 @@ pub(super) struct Fitted {
     pub inflation: f64,
 }
 
-impl Members<'_> {
+impl<'a> Members<'a> {
+    /// Those of pool `p`. The `regressors` and the `errors` are for every kept row and output.
+    pub(super) fn new(
+        (kept, p): (&Kept<'a>, usize),
+        weights: Vec<f64>,
+        regressors: &[Vec<f64>; REGRESSORS],
+        errors: &[f64],
+    ) -> Self {
+        let (rows, starts) = (&kept.members[p], (0..errors.len()).step_by(kept.sample.len()));
+        let columns = |start: usize| regressors.each_ref().map(|all| select(&all[start..], rows));
+        Self {
+            pool: &kept.sums.pools[p],
+            stands_for: select(&kept.sample.marks.stands_for, rows),
+            weights,
+            regressors: starts.clone().map(columns).collect(),
+            errors: starts.map(|start| select(&errors[start..], rows)).collect(),
+        }
+    }
+
     fn outputs(&self) -> usize {
-        self.kept.model().family.outputs()
+        self.errors.len()
     }
 
-    /// The cell of each row for output `k`, and its weight.
-    fn cells(&self, k: usize) -> impl Iterator<Item = (usize, f64)> {
-        let first = k * self.kept.sample.len();
-        self.rows.iter().zip(&self.weights).map(move |(i, &weight)| (first + i, weight))
-    }
-
-    fn all_cells(&self) -> impl Iterator<Item = (usize, f64)> {
-        (0..self.outputs()).flat_map(|k| self.cells(k))
+    fn product(&self, a: &[f64], b: &[f64]) -> f64 {
+        dispatch!(|simd| weighted_dot(simd, a, &self.weights, b))
     }
 
     /// As much of a regression as the rows can bear.
-    pub(super) fn fit(&self, errors: &[f64]) -> Fitted {
-        let effective =
-            self.weights.iter().sum::<f64>().powi(2) / inner(&self.weights, &self.weights);
+    pub(super) fn fit(&self) -> Fitted {
+        let effective = total(&self.weights).powi(2) / inner(&self.weights, &self.weights);
         let inflation = |parameters: usize| (1.0 - parameters as f64 / effective).powi(-2);
-        let squares = |values: &[f64]| {
-            self.all_cells().map(|(at, weight)| weight * values[at].powi(2)).sum::<f64>()
-        };
-        if squares(errors) <= ROUNDING * squares(&self.regressors[SCORE]) {
+        let errors: f64 = self.errors.iter().map(|errors| self.product(errors, errors)).sum();
+        let scores: f64 = self.regressors.iter().map(|x| self.product(&x[SCORE], &x[SCORE])).sum();
+        if errors <= ROUNDING * scores {
             self.scaled(0.0)
         } else if effective >= LEAST_EFFECTIVE_ROWS.0 && !self.pool.controls.is_empty() {
-            Fitted { inflation: inflation(REGRESSORS), ..self.least_squares(errors) }
+            Fitted { inflation: inflation(REGRESSORS), ..self.least_squares() }
         } else if effective >= LEAST_EFFECTIVE_ROWS.1 {
             let (mut cross, mut square) = (0.0, 0.0);
-            for (at, weight) in self.all_cells() {
-                let expansion = self.regressors[SCORE][at] + self.regressors[CONTROLS][at];
-                cross += weight * expansion * errors[at];
-                square += weight * expansion * expansion;
+            for (x, errors) in self.regressors.iter().zip(&self.errors) {
+                let expansions = moved(&x[SCORE], 1.0, &x[CONTROLS]);
+                cross += self.product(&expansions, errors);
+                square += self.product(&expansions, &expansions);
             }
             let share =
                 if square > 0.0 { (cross / square).clamp(LEAST_CURVATURE - 1.0, 0.0) } else { 0.0 };
@@ -94,9 +105,8 @@ impl Members<'_> {
     /// centred on 1, and a₀(η − η₀) on a₀, or the ridge would shrink a slope whenever η has moved
     /// far.
     fn centres(&self, k: usize) -> [(usize, f64); REGRESSORS] {
-        let product = |a: usize, b: usize| -> f64 {
-            self.cells(k).map(|(at, w)| w * self.regressors[a][at] * self.regressors[b][at]).sum()
-        };
+        let product =
+            |a: usize, b: usize| self.product(&self.regressors[k][a], &self.regressors[k][b]);
         std::array::from_fn(|c| {
             let base = if c == CONTROLS { CURVATURE } else { 0 };
             let multiple = product(c, base) / product(base, base);
@@ -105,37 +115,32 @@ impl Members<'_> {
     }
 
     /// Each output has its own coefficients for the controls, and all share the slope.
-    fn least_squares(&self, errors: &[f64]) -> Fitted {
+    fn least_squares(&self) -> Fitted {
         let (mut partial, mut cross, mut square) = (Vec::new(), 0.0, 0.0);
-        for k in 0..self.outputs() {
+        for (k, (x, errors)) in self.regressors.iter().zip(&self.errors).enumerate() {
             let centres = self.centres(k);
+            let centred: [Vec<f64>; REGRESSORS] =
+                std::array::from_fn(|c| moved(&x[c], -centres[c].1, &x[centres[c].0]));
+            // The upper triangle of the normal equations, beside their right side.
             let mut sums = [[0.0; REGRESSORS + 1]; REGRESSORS];
-            let [mut fourth, mut uncentred] = [[0.0; REGRESSORS]; 2];
-            for (at, weight) in self.cells(k) {
-                let mut row = [errors[at]; REGRESSORS + 1];
-                for (c, (base, multiple)) in centres.into_iter().enumerate() {
-                    row[c] = self.regressors[c][at] - multiple * self.regressors[base][at];
-                    uncentred[c] += weight * self.regressors[c][at].powi(2);
-                    fourth[c] += (weight * row[c] * row[c]).powi(2);
+            for (c, (sums, own)) in sums.iter_mut().zip(&centred).enumerate() {
+                for (sum, other) in sums.iter_mut().zip(centred.iter().chain([errors])).skip(c) {
+                    *sum = self.product(own, other);
                 }
-                for (sums, value) in sums.iter_mut().zip(row) {
-                    sums.iter_mut()
-                        .zip(row)
-                        .for_each(|(sum, other)| *sum += weight * value * other);
-                }
-            }
-            for (c, sums) in sums.iter_mut().enumerate() {
-                let ridge = (RIDGE.0 * fourth[c] / sums[c].powi(2)).min(RIDGE.0).powi(2);
+                let terms: Vec<f64> =
+                    own.iter().zip(&self.weights).map(|(x, w)| w * x * x).collect();
+                let ridge =
+                    (RIDGE.0 * inner(&terms, &terms) / sums[c].powi(2)).min(RIDGE.0).powi(2);
                 sums[c] += ridge * sums[c]
-                    + (RIDGE.1 + self.unseen_share(c.min(CURVATURE), k)) * uncentred[c];
+                    + (RIDGE.1 + self.unseen_share(c.min(CURVATURE), k))
+                        * self.product(&x[c], &x[c]);
             }
             let factor = Factor::new(&Symmetric::from_fn(CONTROLS, |a, b| sums[a][b]));
-            let [of_last, of_error] = [CONTROLS, REGRESSORS].map(|column| {
-                factor.solve(&(0..CONTROLS).map(|c| sums[c][column]).collect::<Vec<_>>())
-            });
+            let column = |j: usize| -> [f64; CONTROLS] { std::array::from_fn(|c| sums[c][j]) };
+            let [of_last, of_error] = [CONTROLS, REGRESSORS].map(|j| factor.solve(&column(j)));
             let last = &sums[CONTROLS];
-            square += last[CONTROLS] - inner(&last[..CONTROLS], &of_last);
-            cross += last[REGRESSORS] - inner(&last[..CONTROLS], &of_error);
+            square += last[CONTROLS] - inner(&column(CONTROLS), &of_last);
+            cross += last[REGRESSORS] - inner(&column(CONTROLS), &of_error);
             partial.push((of_last, of_error, centres));
         }
         let slope = if square > 0.0 { (cross / square).max(LEAST_CURVATURE - 1.0) } else { 0.0 };
@@ -156,24 +161,16 @@ impl Members<'_> {
     /// The pool's sum of squares of control `c` that the sample does not show, over that which it
     /// does.
     fn unseen_share(&self, c: usize, k: usize) -> f64 {
-        let terms = self.rows.iter().zip(self.cells(k));
-        let stands_for = &self.kept.sample.marks.stands_for;
-        let seen: f64 =
-            terms.map(|(&i, (at, _))| stands_for[i] * self.regressors[c][at].powi(2)).sum();
+        let values = &self.regressors[k][c];
+        let seen = dispatch!(|simd| weighted_dot(simd, values, &self.stands_for, values));
         let all = self.pool.control_squares[c * self.outputs() + k];
         if seen > 0.0 { (all / seen - CHANCE_EXCESS).clamp(0.0, ROUNDING.recip()) } else { 0.0 }
     }
 
-    /// Replaces these rows' `errors` by their residuals, and adds Σ w × fitted error × x over the
-    /// dropped rows to `gradient`.
-    pub(super) fn apply(
-        &self,
-        fitted: &Fitted,
-        theta: &[f64],
-        errors: &mut [f64],
-        gradient: &mut [f64],
-    ) {
-        let (width, dim) = (self.kept.model().width(), theta.len());
+    /// Replaces the errors by their residuals, and adds Σ w × fitted error × x over the dropped
+    /// rows to `gradient`.
+    pub(super) fn apply(&mut self, fitted: &Fitted, theta: &[f64], gradient: &mut [f64]) {
+        let (width, dim) = (theta.len() / self.outputs(), theta.len());
         // The pool's own gradient is the total of s₀ + a₀(η − η₀).
         add_scaled(fitted.slope, &self.pool.quadratic.at(theta).1, gradient);
         for (k, (coefficients, block)) in
@@ -184,9 +181,9 @@ impl Members<'_> {
                 add_scaled(coefficients[c] - counted, &totals[k * width..][..width], block);
             }
             for (values, coefficient) in
-                self.regressors.iter().zip(coefficients.iter().chain([&fitted.slope]))
+                self.regressors[k].iter().zip(coefficients.iter().chain([&fitted.slope]))
             {
-                self.cells(k).for_each(|(at, _)| errors[at] -= coefficient * values[at]);
+                add_scaled(-coefficient, values, &mut self.errors[k]);
             }
         }
     }

@@ -1,5 +1,7 @@
 //! How much each row matters, and the random choice of those that stay.
 
+use crate::kernels::dispatch;
+use crate::kernels::vector::{axpy, total};
 use crate::model::{Evaluated, Family, curvature};
 use crate::sampling::{fraction, mix};
 
@@ -18,7 +20,8 @@ pub(super) const MEASURES: usize = 4;
 /// √ℓ, how far its linear predictor may move, even if it is now fitted perfectly.
 #[derive(Default)]
 pub(super) struct Measures {
-    pub values: Vec<[f64; MEASURES]>,
+    /// One after another, each for every row.
+    values: Vec<f64>,
     curvatures: Vec<f64>,
 }
 
@@ -34,21 +37,46 @@ impl Measures {
         let (n, a) = (rows.y.len(), &mut self.curvatures);
         a.clone_from(&rows.losses.curvature);
         family.newton_curvature(smoothing, &rows.predictors, &rows.y, a);
-        self.values.clear();
+        self.values.resize(MEASURES * n, 1.0);
+        let (ones, rest) = self.values.split_at_mut(n);
+        let (hat, rest) = rest.split_at_mut(n);
+        let (cook, spread) = rest.split_at_mut(n);
+        ones.fill(1.0);
         if leverage.len() == n {
-            let terms = rows.weight.iter().zip(&rows.losses.score).zip(&*a).zip(leverage);
-            let measure = |(((w, s), a), l): (((&f64, &f64), &f64), &f64)| {
-                [1.0, a * l, w * s * s * l, l.sqrt()]
-            };
-            return self.values.extend(terms.map(measure));
+            let (w, s, a) = (&rows.weight[..n], &rows.losses.score[..n], &a[..n]);
+            return dispatch!(|_simd| {
+                let terms = hat.iter_mut().zip(a).zip(leverage);
+                terms.for_each(|((hat, a), l)| *hat = a * l);
+                let terms = cook.iter_mut().zip(w).zip(s).zip(leverage);
+                terms.for_each(|(((cook, w), s), l)| *cook = w * s * s * l);
+                spread.iter_mut().zip(leverage).for_each(|(spread, l)| *spread = l.sqrt());
+            });
         }
         for i in 0..n {
             let cells = || (i..leverage.len()).step_by(n);
-            let hat = cells().map(|at| a[at] * leverage[at]).sum();
-            let cook: f64 = cells().map(|at| rows.losses.score[at].powi(2) * leverage[at]).sum();
-            let spread = curvature::row_leverage(rows, leverage, i).sqrt();
-            self.values.push([1.0, hat, rows.weight[i] * cook, spread]);
+            hat[i] = cells().map(|at| a[at] * leverage[at]).sum();
+            let squares = cells().map(|at| rows.losses.score[at].powi(2) * leverage[at]);
+            cook[i] = rows.weight[i] * squares.sum::<f64>();
+            spread[i] = curvature::row_leverage(rows, leverage, i).sqrt();
         }
+    }
+
+    /// The measures of each row.
+    pub(super) fn rows(&self) -> impl Iterator<Item = [f64; MEASURES]> {
+        let n = self.values.len() / MEASURES;
+        let each: [&[f64]; MEASURES] = std::array::from_fn(|k| &self.values[k * n..][..n]);
+        (0..n).map(move |i| each.map(|measure| measure[i]))
+    }
+
+    /// Writes the size of each row, which has these `weights`, to `out`.
+    pub(super) fn sizes(&self, rates: &Rates, weights: &[f64], out: &mut Vec<f64>) {
+        out.clear();
+        out.resize(weights.len(), 0.0);
+        dispatch!(|simd| {
+            let measures = self.values.chunks_exact(weights.len());
+            measures.zip(rates.0).for_each(|(values, rate)| axpy(simd, rate, values, out));
+            out.iter_mut().zip(weights).for_each(|(out, w)| *out *= w);
+        });
     }
 }
 
@@ -105,13 +133,28 @@ impl Draw {
         Self { seed, offered: 0, sum: 0.0 }
     }
 
-    /// The chance with which the next row was kept, if it was. A `size` that is NaN keeps it.
+    /// The places among the next `sizes` of the rows that are kept, and their chances.
+    pub(super) fn among(&mut self, mut sizes: &[f64]) -> impl Iterator<Item = (usize, f64)> {
+        self.restart_if_due();
+        let sum = self.sum + total(sizes);
+        if sum < 1.0 && self.offered % RUN + sizes.len() <= RUN {
+            (self.offered, self.sum, sizes) = (self.offered + sizes.len(), sum, &[]);
+        }
+        sizes.iter().enumerate().filter_map(|(at, &size)| Some((at, self.offer(size)?)))
+    }
+
     #[inline]
-    pub(super) fn offer(&mut self, size: f64) -> Option<f64> {
+    fn restart_if_due(&mut self) {
         if self.offered.is_multiple_of(RUN) {
             self.sum = fraction(mix(self.seed, self.offered as u64));
         }
-        let chance = size.min(1.0);
+    }
+
+    /// The chance with which the next row was kept, if it was. A `size` that is NaN keeps it.
+    #[inline]
+    pub(super) fn offer(&mut self, size: f64) -> Option<f64> {
+        self.restart_if_due();
+        let chance = if size < 1.0 { size } else { 1.0 };
         (self.offered, self.sum) = (self.offered + 1, self.sum + chance);
         (self.sum >= 1.0).then(|| {
             self.sum -= 1.0;

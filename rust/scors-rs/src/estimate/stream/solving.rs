@@ -35,9 +35,9 @@ const WORKING_STEP: (f64, u64) = (0.5, 50);
 /// Without a Hessian a single step is far from exact even for least squares, so a working solve
 /// goes on to this tolerance.
 const WIDE_TOLERANCE: f64 = 1e-4;
-/// The pools of a steady stream hold most of the Hessian, so the kept rows' part is sampled with
-/// only this many rows for each parameter.
-const STEADY_RATE: f64 = 20.0;
+/// The kept rows' Hessian is sampled with only this many rows for each parameter where it just gives
+/// a start, or where the pools of a steady stream hold most of the curvature.
+pub(super) const WORKING_RATE: f64 = 20.0;
 /// The sample's own objective is least about its variance away from the exact fit. Rounds that
 /// raise it by this many times that have gone astray.
 const ASTRAY: f64 = 10.0;
@@ -93,6 +93,11 @@ pub(super) struct Surrogate {
 }
 
 impl Sums {
+    /// Whether the estimate had hardly moved at the last thinning.
+    fn is_steady(&self) -> bool {
+        self.sampling_error.is_some_and(|error| error < STEADY_FLOORS)
+    }
+
     /// Gives a past that has only a diagonal the shape of the model's Hessian; see
     /// [`Past::borrowing`](super::past::Past::borrowing). `later` are the kept rows.
     pub(super) fn complete_past(&mut self, later: &Dataset, control: &Control) -> Result<()> {
@@ -153,12 +158,12 @@ impl<'a> Kept<'a> {
         let rows = self.sums.totals.weight.powi(2) / self.sums.totals.weight_squares;
         let smoothing = setup.first_smoothing() * (theta.len() as f64 / rows).sqrt().min(1.0);
         let start = Start { theta, smoothing, ..Start::cold(setup, seed) };
-        if self.sums.sampling_error.is_none_or(|error| error >= STEADY_FLOORS) {
+        if !self.sums.is_steady() {
             return start;
         }
         let curvature =
             self.sums.totals.curvature / self.sums.totals.weight * total(self.weights());
-        Start { sketch: self.sums.sketch.clone(), curvature, rate: STEADY_RATE, ..start }
+        Start { sketch: self.sums.sketch.clone(), curvature, rate: WORKING_RATE, ..start }
     }
 
     /// Runs Newton's method on `rows` and `past`, and hands it to `finish` with its solution.
@@ -216,7 +221,12 @@ impl<'a> Kept<'a> {
         let (mut ceiling, mut iterations, mut round) = (f64::INFINITY, 0, 0);
         if is_corrected {
             last.measured = self.measure(&start.theta, &sums.sketch, control)?;
-            last.trust = if basis == Basis::Sample { 1.0 } else { sums.trust };
+            last.trust = match basis {
+                Basis::Sample => 1.0,
+                // If the correction has come to matter, the look after this round finds that.
+                Basis::Pools if is_working && sums.is_steady() => 0.0,
+                Basis::Pools => sums.trust,
+            };
             if last.trust > 0.0 {
                 last.correction =
                     self.correction(basis, (&start.theta, &last.measured), &[], control)?;

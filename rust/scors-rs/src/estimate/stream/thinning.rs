@@ -9,7 +9,7 @@ use super::pool::{Expansion, Pool, Request};
 use super::regions::Regions;
 use super::sample::{Marks, Sample, reweighted};
 use super::sizes::{Draw, Rates, factor_for, scale_to_one};
-use super::solving::{Aim, Task};
+use super::solving::{Aim, Task, WORKING_RATE};
 use super::sums::Sums;
 use super::{MAX_EXPONENT, State, is_wide};
 use crate::control::Control;
@@ -55,7 +55,9 @@ impl State {
         sums.rates = rates.filter(|_| plan.gram != Gram::Diagonal);
 
         let mut marks = self.open_pools(&mut sums, &plan, (&data, &standing))?;
-        fuse_pools(&mut sums, &mut marks, plan.pools, &standing);
+        if sums.pools.len() > plan.pools {
+            fuse_pools(&mut sums, &mut marks, plan.pools, &standing);
+        }
         let (mut draw, mut staying) = (Draw::new(mix(!self.settings.seed, self.taken)), Vec::new());
         let mut leaving = vec![Vec::new(); sums.pools.len()];
         for (i, &chance) in chances.iter().enumerate() {
@@ -73,6 +75,7 @@ impl State {
             self.add_to_pool((&mut sums, p), &plan, (&data, rows, &marks.origins), control)?;
         }
         let mut sample = self.sample.emptied();
+        sample.rows.reserve(plan.capacity.min(plan.growth as usize * staying.len()));
         sample.extend_marked(&data, staying.iter().copied(), marks.select(&staying))?;
         drop(data);
         sums.thinned_at = self.taken;
@@ -103,7 +106,11 @@ impl State {
 
     fn renew_estimate(&self, sums: &mut Sums, plan: &Plan, control: &Control) -> Result<Standing> {
         let (settings, family) = (&self.settings, self.settings.family);
-        let has_slopes = !family.saturates() || sums.past.is_some() || is_wide(&sums.setup.model);
+        // Only a solve for slopes gives the sample a finite error.
+        let has_slopes = sums.sampling_error.is_some_and(f64::is_finite)
+            || !family.saturates()
+            || sums.past.is_some()
+            || is_wide(&sums.setup.model);
         if self.sums.is_none() || !has_slopes {
             let null = sums.setup.null_parameters();
             let totals = Kept::new(sums, &self.sample)?.null_totals();
@@ -122,7 +129,7 @@ impl State {
         let start =
             match self.sums.is_none() && !is_wide(&setup.model) && pays_for_warm_start(setup, data)
             {
-                true => warm_start(setup, data, settings.penalty, seed, control)?,
+                true => warm_start(setup, data, settings.penalty, (seed, WORKING_RATE), control)?,
                 false => kept.start(seed),
             };
         let task = Task { settings, aim: Aim::Working, sketch_vectors: plan.sketch_vectors };
