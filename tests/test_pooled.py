@@ -68,7 +68,26 @@ def test_drifting_rows_give_the_exact_fit_and_its_errors(family, covariance):
     is_rough = family in (sr.Huber(0.8), sr.Tweedie(2.5))
     assert quietly(model, "stream_error_") < (1 if is_rough else 0.15)
     assert floors(model, best, X, y, family, **columns) < (1 if is_rough else 0.15)
-    np.testing.assert_allclose(model.standard_errors_, best.standard_errors_, rtol=0.1)
+    widened = best.standard_errors_ * np.sqrt(1 + model.stream_error_)
+    np.testing.assert_allclose(model.standard_errors_, widened, rtol=0.1)
+
+
+def test_the_errors_include_the_noise_of_the_sample():
+    """Over seeds, the estimate varies about the exact fit by what its variances have gained."""
+    X, y = rows("poisson", 4000)
+    X, y = X[np.argsort(y, kind="stable")], np.sort(y)
+    best, spread, gained = estimator("poisson", covariance="model").fit(X, y), [], []
+    for seed in range(20):
+        model = estimator("poisson", covariance="model", stream=sr.Pooled(200), random_state=seed)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            ratios = model.partial_fit(X, y).standard_errors_ / best.standard_errors_
+        assert caught or np.all(np.abs(ratios - 1) < 0.1)
+        spread.append(((parameters(model) - parameters(best)) / best.standard_errors_) ** 2)
+        gained.append(ratios**2 - 1)
+    assert np.mean(spread) > 0.1
+    assert 0.5 < np.mean(gained) / np.mean(spread) < 2
+    errors = model.standard_errors_
+    np.testing.assert_allclose(quietly(model.compact(), "standard_errors_"), errors, rtol=1e-3)
 
 
 @pytest.mark.parametrize("family", ["logistic", "poisson", "softmax"])

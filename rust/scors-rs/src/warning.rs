@@ -53,7 +53,7 @@ pub enum Warning {
     Order,
     /// A stream's estimate is far from the exact fit, because it is too wide to keep a Hessian.
     NoHessian,
-    /// A stream keeps too few rows to get its standard errors within about 10%.
+    /// A stream keeps too few rows to get its standard errors within about 10% of an exact fit's.
     RoughErrors,
     /// There are no more rows than parameters, so the noise cannot be estimated.
     NoResidualFreedom,
@@ -146,9 +146,11 @@ impl Warning {
                  which is rough, and worse if the order of the rows is not random. Raise max_rows, \
                  shuffle the rows, or use fit or fit_batches"
                 .into(),
-            Self::RoughErrors => "the one-pass standard errors may be over 10% off, because too \
-                 few rows were kept to measure them; raise max_rows, or use fit or fit_batches"
-                .into(),
+            Self::RoughErrors => {
+                "the one-pass standard errors may be over 10% off an exact fit's, \
+                 because too few rows were kept; raise max_rows, or use fit or fit_batches"
+                    .into()
+            }
             Self::OnEdge => {
                 "the optimum is on the edge (boundary) of the link's range: some row's \
                  fitted mean is at the limit of what the family allows. The fit stops just inside, \

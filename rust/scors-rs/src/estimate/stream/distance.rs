@@ -33,6 +33,8 @@ const MOMENT_SLOPE: f64 = 0.5;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Distance {
     pub gap: f64,
+    /// The part of it that comes from sampling, now or before the stream was compacted.
+    pub sampling_gap: f64,
     pub floor: f64,
     pub is_noiseless: bool,
     /// The relative error that the past leaves in the standard errors.
@@ -54,6 +56,7 @@ impl Distance {
             let past = kept.sums.past.as_ref().map_or(0.0, |past| share(past, solved));
             distance.floor = (sampled + past * by_family).max(LEAST_FLOOR * by_family);
             distance.gap += pools_gap(kept, solved);
+            distance.sampling_gap = distance.gap;
         }
         if let Some(past) = &kept.sums.past {
             distance.add_past(past, (kept, solved), control)?;
@@ -72,6 +75,13 @@ impl Distance {
             floors if floors.is_nan() => f64::INFINITY,
             floors => floors,
         }
+    }
+
+    /// The answer's variance over the exact fit's. The sample's noise is independent of the rows'
+    /// own, so their variances add, and the floor is the measure of the latter.
+    pub(super) fn variance_factor(&self) -> f64 {
+        let floors = self.sampling_gap / self.floor;
+        1.0 + if floors.is_finite() { floors } else { 0.0 }
     }
 
     fn add_past(
@@ -104,6 +114,7 @@ impl Distance {
         let is_diagonal = past.quadratic.hessian.is_diagonal() && setup.model.head() > 0;
         let variance = if is_diagonal { DIAGONAL_VARIANCE.0 } else { past.hessian_variance };
         self.gap += overall * past.gap;
+        self.sampling_gap += overall * past.gap;
         if movement > 0.0 {
             self.gap += along.max(overall) * movement * (0.5 * variance + bend);
         }

@@ -23,9 +23,11 @@ use crate::warning::Warning;
 
 /// A stream warns above this many noise floors. Its estimate is seldom low by more than four times.
 const WARNING_FLOORS: f64 = 0.25;
-/// It also warns if random halves of the sample change a standard error by this share, in root mean
-/// square over the second number of halves.
-const ROUGH_ERRORS: (f64, u64) = (0.06, 3);
+/// It also warns if a standard error may differ from the exact fit's by this share.
+const ROUGH_ERRORS: f64 = 0.1;
+/// That difference is seldom more than this many times the change that random halves of the sample
+/// make, in root mean square over the second number of halves.
+const HALVES: (f64, u64) = (5.0 / 3.0, 3);
 
 impl State {
     /// The sample, and that many of the pending rows.
@@ -96,6 +98,8 @@ impl State {
         let (loss, at) = (kept.loss(&solved, control)?, (&sums.setup, &solved.optimum));
         fit.statistics = Some(settings.statistics(at, loss, responses.as_deref(), control)?);
         fit.stream_error = Some(distance.in_floors());
+        let factor = distance.variance_factor();
+        fit.covariance.iter_mut().for_each(|covariance| *covariance *= factor);
         if distance.in_floors() > WARNING_FLOORS {
             fit.warnings.push(if is_wide(&sums.setup.model) {
                 Warning::NoHessian
@@ -104,7 +108,7 @@ impl State {
             });
         } else if moments.is_some()
             && !distance.is_noiseless
-            && distance.moment_error > ROUGH_ERRORS.0
+            && HALVES.0 * distance.moment_error + (factor.sqrt() - 1.0) > ROUGH_ERRORS
         {
             fit.warnings.push(Warning::RoughErrors);
         }
@@ -166,8 +170,7 @@ impl State {
             return Err(Error::overflow());
         }
         let is_exact = settings.family.facts().is_quadratic && kind.is_model_based();
-        let halves =
-            if is_exact || kept.sample.sampled().next().is_none() { 0 } else { ROUGH_ERRORS.1 };
+        let halves = if is_exact || kept.sample.sampled().next().is_none() { 0 } else { HALVES.1 };
         let errors = fit.standard_errors().unwrap_or_default();
         let mut squares = vec![0.0; errors.len()];
         for half in 0..halves {
