@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from .. import _arrays, _core, _locks, _run
 from .._arrays import Floats
-from .._input import chunks, roles, slips
+from .._input import roles, slips
 from .._input.coding import Coding
 from .._options import Forgetting
-from . import class_weights, layout, targets, terms
+from . import class_weights, layout, terms
 from .batches import Batches
 from .dask_fit import DaskPasses
 from .fitted import FitConvergenceWarning, Stream
@@ -45,9 +45,8 @@ class BaseGLM(Paths, Inference):
                 For more than two classes it has a column for each.
             clusters: For `covariance="cluster"`, one or two columns of labels of any type.
         """
-        named = roles.of(self.categorical, self.absorb)
         if _arrays.is_dask(X):
-            threads = _run.threads(self.n_jobs)
+            named, threads = roles.of(self.categorical, self.absorb), _run.threads(self.n_jobs)
             others = {
                 "y": y,
                 "sample_weight": sample_weight,
@@ -55,13 +54,8 @@ class BaseGLM(Paths, Inference):
                 "clusters": clusters,
             }
             return self._fit_partitions(DaskPasses(X, others, named, threads))
-        chunk = chunks.read(
-            X, targets.required(y), sample_weight, offset, clusters, roles=named, is_all_rows=True
-        )
-        coding, chunk.X = Coding.start(chunk.X, named).learn(chunk.X, chunk.weights)
-        rows, classes = chunk.X, targets.classes_in(chunk) if self._is_classifier else None
-        data = targets.dataset(chunk, classes, self._class_weight(classes))
-        settings = self._settings(classes) | terms.settings(self, rows.columns, rows.names, coding)
+        given = X, y, sample_weight, offset, clusters
+        settings, data, rows, coding, classes = self._problem(given, None)
         coding = warn_of_slips(coding, rows.rows, slips.SMALL_TABLE)
         with _locks.of(self), _run.progress(self.verbose, "fit", "it") as show:
             start = self._warm_start(rows.columns, coding, classes)

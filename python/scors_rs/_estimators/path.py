@@ -18,7 +18,7 @@ from .targets import Labels
 
 
 class Problem(NamedTuple):
-    """The rows and the settings of a path, as the extension takes them."""
+    """Rows in memory and the settings of their fit or path, as the extension takes them."""
 
     settings: dict[str, Any]
     data: _arrays.Data
@@ -78,17 +78,23 @@ class Paths(Streaming):
                 "X is a Dask collection, but paths and their cross-validation need the rows in "
                 "memory; compute X or a sample of it, and fit the chosen alpha with Dask"
             )
-        named = roles.of(self.categorical, self.absorb)
+        problem = self._problem((X, y, sample_weight, offset, None), doubts)
+        problem.settings.update(
+            l1_ratio=_options.number(self.l1_ratio, "l1_ratio"),
+            alphas=None if alphas is None else _arrays.floats(alphas, "alphas"),
+            n_alphas=n_alphas,
+        )
+        return problem
+
+    def _problem(self, given: tuple[Any, Any, Any, Any, Any], doubts: list[str] | None) -> Problem:
+        """Reads and codes all the rows `(X, y, sample_weight, offset, clusters)`."""
+        X, y, sample_weight, offset, clusters = given
+        named, y = roles.of(self.categorical, self.absorb), targets.required(y)
         chunk = chunks.read(
-            X, targets.required(y), sample_weight, offset, doubts=doubts, roles=named
+            X, y, sample_weight, offset, clusters, doubts=doubts, roles=named, is_all_rows=True
         )
         coding, chunk.X = Coding.start(chunk.X, named).learn(chunk.X, chunk.weights)
         rows, classes = chunk.X, targets.classes_in(chunk) if self._is_classifier else None
-        settings = self._settings(classes) | terms.settings(self, rows.columns, rows.names, coding)
-        settings |= {
-            "l1_ratio": _options.number(self.l1_ratio, "l1_ratio"),
-            "alphas": None if alphas is None else _arrays.floats(alphas, "alphas"),
-            "n_alphas": n_alphas,
-        }
         data = targets.dataset(chunk, classes, self._class_weight(classes))
+        settings = self._settings(classes) | terms.settings(self, rows.columns, rows.names, coding)
         return Problem(settings, data, rows, coding, classes)

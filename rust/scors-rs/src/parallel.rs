@@ -10,6 +10,8 @@ use rayon::{ThreadPool, Yield};
 
 use crate::control::Control;
 use crate::error::{Error, Result};
+use crate::kernels::Aligned;
+use crate::kernels::vector::add_scaled;
 
 /// Runs `work` for each task in `0..count`, and hands the results to `combine` in task order.
 ///
@@ -82,6 +84,20 @@ pub(crate) fn for_each_ordered<T: Send>(
     });
     pool.put_back(helpers);
     failure.into_inner().unwrap_or_else(PoisonError::into_inner).map_or(Ok(()), Err)
+}
+
+/// The sum of the tasks' vectors, which are of one length.
+pub(crate) fn sum_ordered(
+    count: usize,
+    control: &Control,
+    work: impl Fn(usize, &Control) -> Result<Aligned> + Sync,
+) -> Result<Aligned> {
+    let mut total: Option<Aligned> = None;
+    for_each_ordered(count, control, work, |part| match &mut total {
+        Some(total) => add_scaled(1.0, &part, total),
+        None => total = Some(part),
+    })?;
+    Ok(total.unwrap_or_default())
 }
 
 /// Counts a thread as busy until it is dropped. If that is by a panic, it stops the others.

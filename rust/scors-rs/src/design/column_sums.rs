@@ -8,7 +8,6 @@ use super::tile::Tile;
 use crate::control::Control;
 use crate::error::Result;
 use crate::kernels::Aligned;
-use crate::kernels::vector::add_scaled;
 use crate::parallel;
 
 /// A task reads at least this many values, and the second number for each of the sums it returns.
@@ -57,12 +56,7 @@ impl Matrix<'_> {
             }
             Ok(sums)
         };
-        let mut total: Option<Aligned> = None;
-        parallel::for_each_ordered(tasks, control, work, |part| match &mut total {
-            Some(total) => add_scaled(1.0, &part, total),
-            None => total = Some(part),
-        })?;
-        Ok(total.unwrap_or_default().unpadded(map.width()))
+        Ok(parallel::sum_ordered(tasks, control, work)?.unpadded(map.width()))
     }
 }
 

@@ -58,9 +58,10 @@ pub(super) fn rank_above(mut matrix: Mat<f64>, least: f64) -> usize {
     let (side, par, params) = (matrix.nrows(), Par::Seq, Default::default());
     let mut scratch =
         MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(side, par, params));
-    // A huge pivot in the place of a small one takes its coordinate out of the rest.
+    /// In the place of a small pivot, this takes its coordinate out of the rest.
+    const HUGE_PIVOT: f64 = 1e30;
     let drop = llt::factor::LltRegularization {
-        dynamic_regularization_delta: 1e30,
+        dynamic_regularization_delta: HUGE_PIVOT,
         dynamic_regularization_epsilon: least,
     };
     let stack = MemStack::new(&mut scratch);

@@ -10,7 +10,7 @@ use super::query::{Curvature, Query, Summary};
 use crate::control::Control;
 use crate::design::{Dataset, GramSum, Tile, Vectors};
 use crate::error::Result;
-use crate::kernels::vector::{add_scaled, inner, total};
+use crate::kernels::vector::{inner, total};
 use crate::kernels::{Aligned, dispatch};
 use crate::parallel;
 
@@ -145,12 +145,7 @@ pub(crate) fn hessian_product(
         })?;
         Ok(sum)
     };
-    let mut total: Option<Aligned> = None;
-    parallel::for_each_ordered(tasks, control, work, |part| match &mut total {
-        Some(total) => add_scaled(1.0, &part, total),
-        None => total = Some(part),
-    })?;
-    Ok(total.unwrap_or_default().unpadded(model.width()))
+    Ok(parallel::sum_ordered(tasks, control, work)?.unpadded(model.width()))
 }
 
 /// Runs `work` on shares of the rows, each a range, and hands the results to `combine` in order.

@@ -42,7 +42,6 @@ impl Setup {
     /// A column of extreme scale is multiplied by a power of two, at most 2^±`max_exponent`.
     pub(crate) fn new(raw: &LinearModel, data: &Dataset, max_exponent: f64) -> Result<Self> {
         let (family, rows) = (raw.family, first_look(data));
-        let intercept = raw.standardisation.intercept || raw.standardisation.carrier().is_some();
         let (standardisation, spread) = standardise(
             data,
             &rows,
@@ -52,21 +51,30 @@ impl Setup {
             ),
             max_exponent,
         )?;
+        let model = LinearModel { family, standardisation };
+        let (null, response_spread, terms, deviations) = Default::default();
+        let mut setup = Self { model, spread, null, response_spread, terms, deviations };
+        setup.learn_responses(raw, data, &rows);
+        Ok(setup)
+    }
+
+    /// Takes the null model from `data`, and the response's spread from some of its `rows`. `raw`
+    /// is the model of the columns as they are.
+    pub(crate) fn learn_responses(&mut self, raw: &LinearModel, data: &Dataset, rows: &[usize]) {
+        let family = raw.family;
+        let intercept = raw.standardisation.intercept || raw.standardisation.carrier().is_some();
         let response = |&i: &usize| match family.facts().link {
             Link::Identity => data.y[i] - data.offset_at(i, 0, 1),
             _ => data.y[i],
         };
         let mut responses: Vec<f64> = rows.iter().map(response).collect();
         let middle = if intercept { median(&mut responses) } else { 0.0 };
-        let null = match family.facts().kink {
+        self.null = match family.facts().kink {
             _ if !intercept => vec![0.0; family.outputs()],
             Some(_) => vec![middle],
             None => null_intercepts(family, data),
         };
-        let response_spread = spread_about(middle, &mut responses);
-        let (model, (terms, deviations)) =
-            (LinearModel { family, standardisation }, Default::default());
-        Ok(Self { model, spread, null, response_spread, terms, deviations })
+        self.response_spread = spread_about(middle, &mut responses);
     }
 
     /// Fills in the spreads that are unknown from these rows.

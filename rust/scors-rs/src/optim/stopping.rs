@@ -14,6 +14,9 @@ use crate::sampling::{Purpose, fill_normal, generator};
 const DEFAULT_TOL: f64 = 1e-8;
 /// The relative error that rounding may leave in an iterate or a sum, after many operations.
 pub(crate) const ROUNDING: f64 = 64.0 * f64::EPSILON;
+/// The terms' sizes cost a few passes and change slowly, so they are measured afresh only each time
+/// the checks have grown by this factor, and before any verdict.
+const MEASURING_GROWTH: u64 = 4;
 
 /// The options that every deterministic solver has.
 #[derive(Clone, Copy, Debug, Default)]
@@ -81,7 +84,7 @@ impl<'a> Tolerance<'a> {
             return Ok(None);
         }
         self.checks += 1;
-        let is_due = self.checks.is_power_of_two() && self.checks.ilog2().is_multiple_of(2);
+        let is_due = MEASURING_GROWTH.pow(self.checks.ilog(MEASURING_GROWTH)) == self.checks;
         if stuck || is_due || self.passes(x, gradient) {
             self.allowed = self.measure(x, control)?;
         }

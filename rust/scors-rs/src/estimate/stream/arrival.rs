@@ -180,8 +180,12 @@ impl State {
         let (settings, plan, taken) = (self.settings.clone(), self.plan(), self.taken);
         let (model, kind) = (&sums.setup.model, self.pending.like());
         let levels: Vec<Levels> = model.standardisation.factors.iter().map(|f| f.levels).collect();
-        let request =
-            Request::new((&settings, &plan), &sums, &sums.theta, &kind.view_with(&levels)?);
+        let request = Request::new(
+            (&settings, &plan),
+            &sums,
+            (&sums.theta, &sums.sketch),
+            &kind.view_with(&levels)?,
+        );
         let sieve = Sieve { sums: &sums, rates, request, levels, kind, seed: settings.seed };
         let (is_over, mut outcome) = (AtomicBool::new(false), Ok(()));
         let work = |block: usize, _: &Control| {

@@ -97,11 +97,11 @@ pub(super) struct Request {
 }
 
 impl Request {
-    /// For rows like those of `data`, and a pool with this `centre`.
+    /// For rows like those of `data`, and a pool with this `centre`. A `sketch` gives leverages.
     pub(super) fn new(
         (settings, plan): (&Estimator, &Plan),
         sums: &Sums,
-        centre: &[f64],
+        (centre, sketch): (&[f64], &[f64]),
         data: &Dataset,
     ) -> Self {
         let (model, total) = (&sums.setup.model, sums.totals.curvature);
@@ -117,7 +117,7 @@ impl Request {
         let query = Query {
             curvature,
             moments: second.into_iter().collect(),
-            sketch: sums.sketch.clone(),
+            sketch: sketch.to_vec(),
             smoothing: sums.smoothing,
             pearson: settings.covariance.is_some_and(|kind| kind.has_dispersion(model.family))
                 && !facts.is_quadratic,

@@ -13,7 +13,7 @@ use super::solving::{Aim, Task, WORKING_RATE};
 use super::sums::Sums;
 use super::{MAX_EXPONENT, State, is_wide};
 use crate::control::Control;
-use crate::design::Dataset;
+use crate::design::{Dataset, first_look};
 use crate::error::Result;
 use crate::kernels::vector::add_scaled;
 use crate::model::{Curvature, Query, Rows, Setup, summarise};
@@ -91,14 +91,16 @@ impl State {
             (0..data.len()).map(|i| data.weight(i) + self.sample.marks.stands_for[i]).collect();
         let data = reweighted(&data, weights);
         let raw = self.raw_model(&levels);
-        let fresh =
-            Setup { terms: self.settings.terms.clone(), ..Setup::new(&raw, &data, MAX_EXPONENT)? };
         let mut sums = match &self.sums {
             Some(sums) => sums.with_levels(&self.settings, &levels),
-            None => Sums::new(fresh.clone(), fresh.null_parameters(), None),
+            None => {
+                let terms = self.settings.terms.clone();
+                let setup = Setup { terms, ..Setup::new(&raw, &data, MAX_EXPONENT)? };
+                Sums::new(setup.clone(), setup.null_parameters(), None)
+            }
         };
-        if raw.family.facts().kink.is_none() && sums.past.is_none() {
-            (sums.setup.null, sums.setup.response_spread) = (fresh.null, fresh.response_spread);
+        if self.sums.is_some() && raw.family.facts().kink.is_none() && sums.past.is_none() {
+            sums.setup.learn_responses(&raw, &data, &first_look(&data));
         }
         sums.setup.learn_spreads(&data)?;
         sums.complete_past(&data, control).map(|()| sums)
@@ -243,7 +245,10 @@ impl State {
         control: &Control,
     ) -> Result<()> {
         let (model, mut pool) = (&sums.setup.model, sums.pools[p].clone());
-        let request = Request::new((&self.settings, plan), sums, &pool.quadratic.centre, data);
+        // These rows have been sized, so only a sampled Gram matrix needs their leverages.
+        let sketch = if matches!(plan.gram, Gram::Sampled(_)) { &sums.sketch[..] } else { &[] };
+        let request =
+            Request::new((&self.settings, plan), sums, (&pool.quadratic.centre, sketch), data);
         let blocks: Vec<&[usize]> = rows.chunks(plan.block.max(plan.capacity / 8)).collect();
         let work = |block: usize, _: &Control| {
             let stream = mix(!self.taken, blocks[block][0] as u64);
