@@ -2,7 +2,7 @@
 
 use super::hessian::{Hessian, Precision};
 use super::objective::Objective;
-use crate::model::{Curvature, Moment, Query, RowCost, SKETCH_VECTORS};
+use crate::model::{Curvature, LinearModel, Moment, Query, RowCost, SKETCH_VECTORS};
 use crate::sampling::mix;
 
 /// Sampled rows for each parameter. Each step then leaves about 1/rate of the gap.
@@ -28,6 +28,11 @@ const CROSSED_PRICE: f64 = 6.0;
 const PASS_OVERHEAD: f64 = 2e4;
 const ROW_OVERHEAD: f64 = 30.0;
 
+/// The cycles of sampling one row for each parameter.
+pub(super) fn cost_of_a_rate(model: &LinearModel, cost: RowCost) -> f64 {
+    model.dim() as f64 * (cost.hessian / RowCost::grams(model.family) + ROW_OVERHEAD)
+}
+
 /// What Newton's matrix costs, in gradient passes.
 struct Prices {
     exact: f64,
@@ -50,12 +55,11 @@ pub(super) struct Refresh {
 impl Refresh {
     pub(super) fn new(objective: &Objective, rate: f64, seed: u64, is_thorough: bool) -> Self {
         let (model, rows) = (objective.model(), objective.source.rows());
-        let (dim, cost) = (model.dim() as f64, objective.source.cost(model));
+        let cost = objective.source.cost(model);
         let pass = rows * cost.gradient + PASS_OVERHEAD;
         let prices = Prices {
             exact: rows * cost.hessian / pass,
-            for_each_rate: dim * (cost.hessian / RowCost::grams(model.family) + ROW_OVERHEAD)
-                / pass,
+            for_each_rate: cost_of_a_rate(model, cost) / pass,
             // About 25 multiplications a cycle count for the products, and ten cycles for each
             // copy.
             factorising: (model.hessian_cells() * (model.head() as f64 / 25.0 + 10.0)) / pass

@@ -10,6 +10,7 @@ use rand::seq::SliceRandom;
 use super::method::{Limits, Newton};
 use super::objective::{InMemory, Objective, Source};
 use super::quadratic::Quadratic;
+use super::refresh::cost_of_a_rate;
 use super::start::Start;
 use super::steps::choose_step;
 use super::stopping::Goal;
@@ -31,6 +32,9 @@ const RUNS: (usize, usize) = (256, 8);
 const LONGEST_SPARSE_RUN: usize = 16;
 /// A block that is a small part of the final Hessian is sampled more thinly, down to this share.
 const THINNEST_SAMPLE: f64 = 0.3;
+/// A long block is sampled more thickly, for this share of the cost of its pass and by at most the
+/// second factor. The better Hessian often saves the fit a whole pass.
+const THICKER_SAMPLE: (f64, f64) = (0.5, 4.0);
 /// A block that needs more steps than this is left to the later ones to correct.
 const MOST_STEPS: u64 = 20;
 /// The null model's objective, known from earlier blocks, is taken to be this many times as large.
@@ -48,8 +52,8 @@ pub(crate) fn pays_for_warm_start(setup: &Setup, data: &Dataset) -> bool {
     !is_direct && !setup.model.is_crossed() && data.len() >= LEAST_BLOCKS * first_block(setup)
 }
 
-/// The start, for a model that is narrow enough to store a Hessian. That samples `rate` rows for
-/// each parameter.
+/// The start, for a model that is narrow enough to store a Hessian. That samples about `rate` rows
+/// for each parameter.
 pub(crate) fn warm_start(
     setup: &Setup,
     data: &Dataset,
@@ -70,6 +74,7 @@ pub(crate) fn warm_start(
     }
     let runs = shuffled_runs(n, run, &ends, seed);
 
+    let cost = RowCost::of(model.family, data);
     let (guessed, mut start) = (setup.with_guessed_spreads(), Start::cold(setup, seed));
     let (mut past, mut null) = (Quadratic::zero(model, &start.theta), Totals::default());
     for (&from, &to) in [0].iter().chain(&ends).zip(&ends) {
@@ -89,7 +94,10 @@ pub(crate) fn warm_start(
         }
         start.reference = REFERENCE_MARGIN * null.deviance / null.weight * seen;
         start.curvature = totals.curvature / totals.weight * seen;
-        start.rate = rate * (to as f64 / runs.len() as f64).sqrt().max(THINNEST_SAMPLE);
+        let least = rate * (to as f64 / runs.len() as f64).sqrt().max(THINNEST_SAMPLE);
+        let affordable =
+            THICKER_SAMPLE.0 * source.rows() * cost.gradient / cost_of_a_rate(model, cost);
+        start.rate = affordable.clamp(least, THICKER_SAMPLE.1 * rate);
         let penalty = guessed.working_regulariser(penalty, seen, &totals, &start.theta);
         let step = choose_step(model, &penalty, None)?;
         let objective = Objective { setup, source: &source, past: Some(&past), penalty };
