@@ -13,7 +13,7 @@ use super::row::Row;
 use super::standardisation::Standardisation;
 use super::tile::Tile;
 use crate::error::{Error, Result, ensure};
-use crate::kernels::{dispatch, prefetch};
+use crate::kernels::{dispatch, expect_filling, prefetch};
 
 /// Owned rows as `f64`, with their responses, weights and offsets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -102,8 +102,12 @@ impl Buffer {
 
     /// Makes room for this many more `rows`, if they are dense, so that they are copied only once.
     pub(crate) fn reserve(&mut self, rows: usize) {
+        let cells = if self.sparse { 0 } else { rows * self.columns };
         // Without the memory for that, they still get what there is as they come.
-        self.values.try_reserve(if self.sparse { 0 } else { rows * self.columns }).ok();
+        if self.values.spare_capacity_mut().len() < cells && self.values.try_reserve(cells).is_ok()
+        {
+            expect_filling(&mut self.values.spare_capacity_mut()[..cells]);
+        }
     }
 
     pub(crate) fn truncate(&mut self, len: usize) {

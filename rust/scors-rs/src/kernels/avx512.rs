@@ -25,7 +25,7 @@ pub(super) fn rank_k(sign: f64, rows: &[f64], stride: usize, sum: &mut [f64]) ->
         _mm512_fmadd_pd, _mm512_loadu_pd, _mm512_set1_pd, _mm512_setzero_pd, _mm512_storeu_pd,
     };
 
-    /// Updates [`LANES`] matrix rows from `i`, at `V` vectors from column `j`. Returns the columns.
+    /// Updates [`LANES`] matrix rows from `i`, at `V` vectors from column `j`.
     #[target_feature(enable = "avx512f")]
     fn block<const V: usize>(
         sign: f64,
@@ -33,7 +33,7 @@ pub(super) fn rank_k(sign: f64, rows: &[f64], stride: usize, sum: &mut [f64]) ->
         stride: usize,
         (i, j): (usize, usize),
         sum: &mut [f64],
-    ) -> usize {
+    ) {
         assert!(i <= j && j + V * LANES <= stride);
         let mut sums = [[_mm512_setzero_pd(); V]; LANES];
         for row in rows.chunks_exact(stride).map(<[f64]>::as_ptr) {
@@ -59,21 +59,21 @@ pub(super) fn rank_k(sign: f64, rows: &[f64], stride: usize, sum: &mut [f64]) ->
                 }
             }
         }
-        V * LANES
     }
 
     let first = if suits(stride) { stride % LANES } else { stride };
-    for i in (first..stride).step_by(LANES) {
-        let mut j = i;
-        while j < stride {
-            // SAFETY: there is no band unless the processor has the instructions.
-            j += unsafe {
-                match (stride - j) / LANES {
-                    1 => block::<1>(sign, rows, stride, (i, j), sum),
-                    2 | 4 => block::<2>(sign, rows, stride, (i, j), sum),
-                    _ => block::<3>(sign, rows, stride, (i, j), sum),
+    // A panel of three vectors stays in the first-level cache while the bands pass over it.
+    for end in (first + 1..=stride).rev().step_by(3 * LANES) {
+        for i in (first..end).step_by(LANES) {
+            let at = (i, i.max(end.saturating_sub(3 * LANES)));
+            // SAFETY: there is no panel unless the processor has the instructions.
+            unsafe {
+                match (end - at.1) / LANES {
+                    1 => block::<1>(sign, rows, stride, at, sum),
+                    2 => block::<2>(sign, rows, stride, at, sum),
+                    _ => block::<3>(sign, rows, stride, at, sum),
                 }
-            };
+            }
         }
     }
     first

@@ -16,6 +16,7 @@ pub(crate) mod sparse;
 mod tests;
 pub(crate) mod vector;
 
+use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
 use std::sync::OnceLock;
 
@@ -128,6 +129,26 @@ fn prefetch_line<const LEVEL: u8>(address: usize) {
 #[inline(always)]
 pub(crate) fn prefetch<T>(values: &[T]) {
     dense::Ahead::of(values).fetch();
+}
+
+/// Asks Linux to back room that is about to be filled with huge pages, as NumPy does for its
+/// arrays. Faults on small ones would take as long as the filling.
+pub(crate) fn expect_filling(room: &mut [MaybeUninit<f64>]) {
+    #[cfg(target_os = "linux")]
+    {
+        const HUGE_PAGE: usize = 2 << 20;
+        let range = room.as_mut_ptr_range();
+        let (start, end) = (range.start.addr().next_multiple_of(HUGE_PAGE), range.end.addr());
+        let length = end.saturating_sub(start) / HUGE_PAGE * HUGE_PAGE;
+        if length > 0 {
+            // SAFETY: the pages lie within `room`, and this advice changes no value in them.
+            unsafe {
+                libc::madvise(range.start.with_addr(start).cast(), length, libc::MADV_HUGEPAGE)
+            };
+        }
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = room;
 }
 
 #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
