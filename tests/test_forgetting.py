@@ -280,6 +280,15 @@ def test_routes_without_a_row_order_are_refused(route):
         fit_by(route, forgetting("gaussian", 50), *rows("gaussian", 200))
 
 
+@every_family
+@pytest.mark.parametrize("intercept", [True, False])
+def test_a_few_plain_rows_are_predicted_as_any_others(family, intercept):
+    X, y = rows(family, 200)
+    model = stream(forgetting(family, 50, fit_intercept=intercept), X + 1, y)
+    predict = getattr(model, "predict_proba", model.predict)
+    np.testing.assert_allclose(predict(X[:3]), predict(X[:3].tolist()), rtol=1e-10)
+
+
 def test_one_plain_row_gets_every_check_that_a_chunk_does():
     X, y = rows("logistic", 100)
     labels, row = np.array(["no", "yes"])[y.astype(int)], X[:1]

@@ -8,7 +8,7 @@ use numpy::{Element, IntoPyArray, PyArray2, PyUntypedArray};
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyFloat, PyInt, PyList};
-use scors_rs::{Control, Dataset, Fit, Saved, Scale};
+use scors_rs::{Control, Dataset, Saved};
 
 use crate::arrays::{Data, Table, Vector};
 use crate::estimators::{estimator, export};
@@ -178,12 +178,7 @@ impl Forgetting {
     /// The means or probabilities of a few plain rows, or `None` as for `push_lean`.
     fn predict_lean<'py>(&self, x: &Bound<'py, PyAny>) -> Option<Bound<'py, PyArray2<f64>>> {
         let ((cells, shape), py) = (small_table(x, 1)?, x.py());
-        let x = ArrayView2::from_shape(shape, &cells).ok()?.into();
-        let Fit { family, coefficients, intercepts, .. } = self.shared().coefficients().ok()?;
-        let (slopes, intercepts, control) =
-            (coefficients.view(), intercepts.view(), Control::new(1));
-        let out =
-            Fit::predict_from(family, slopes, intercepts, &x, None, Scale::Response, &control);
-        Some(out.ok()?.into_pyarray(py))
+        let x = ArrayView2::from_shape(shape, &cells).ok()?;
+        Some(self.shared().predict_few(x)?.into_pyarray(py))
     }
 }

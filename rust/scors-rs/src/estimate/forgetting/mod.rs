@@ -155,8 +155,7 @@ impl Forgetting {
         data: &Dataset,
         control: &Control,
     ) -> Result<Array2<f64>> {
-        let family = self.settings.family;
-        let columns = family.outputs().max(if family.is_classifier() { 2 } else { 1 });
+        let (family, columns) = (self.settings.family, self.prediction_columns());
         let cells = data.len() as f64 * columns as f64;
         ensure_room("the predictions", cells, "give fewer rows at a time")?;
         let mut out = Vec::with_capacity(cells as usize);
@@ -226,6 +225,12 @@ impl Forgetting {
         let mut next = self.clone();
         next.admit(data)?;
         next.take(data, 0, false, predict, control).map(|()| next)
+    }
+
+    /// A prediction has a mean, or a probability for each class.
+    fn prediction_columns(&self) -> usize {
+        let family = self.settings.family;
+        family.outputs().max(if family.is_classifier() { 2 } else { 1 })
     }
 
     fn numeric_columns(&self) -> usize {

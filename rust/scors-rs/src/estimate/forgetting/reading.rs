@@ -2,12 +2,15 @@
 
 use std::ops::Range;
 
+use ndarray::{Array2, ArrayView2};
+
 use super::Forgetting;
 use super::recursion::{Clock, rearranged};
 use crate::control::Control;
 use crate::design::Standardisation;
 use crate::error::{Error, Result, ensure};
-use crate::estimate::Fit;
+use crate::estimate::fit::finish_row;
+use crate::estimate::{Fit, Scale};
 use crate::inference::{Covariance, Estimate, Moments};
 use crate::linalg::Symmetric;
 use crate::model::{LinearModel, Setup, Summary, Totals};
@@ -49,6 +52,28 @@ impl Forgetting {
     pub fn coefficients(&self) -> Result<Fit> {
         let (setup, places) = self.layout()?;
         Ok(self.estimate(&setup, &places)?.0)
+    }
+
+    /// A short way to the predictions for a few numeric rows, on [`Scale::Response`]. Wherever that
+    /// could be an error or not finite, it gives `None`, and [`Fit::predict`] knows what to do.
+    #[doc(hidden)]
+    pub fn predict_few(&self, x: ArrayView2<f64>) -> Option<Array2<f64>> {
+        let (Self { settings, recursion, .. }, columns) = (self, self.prediction_columns());
+        let (first, width) = (usize::from(settings.fit_intercept), recursion.width());
+        let is_plain = self.factors.levels.is_empty() && x.ncols() + first == width;
+        (is_plain && recursion.clock.count > 0.0).then_some(())?;
+        let mut out = Vec::with_capacity(x.nrows() * columns);
+        for row in x.rows() {
+            let at = out.len();
+            for theta in recursion.theta.chunks_exact(width) {
+                let values = [1.0].iter().take(first).chain(row).zip(&recursion.scales.centre);
+                out.push(values.zip(theta).map(|((x, centre), theta)| (x - centre) * theta).sum());
+            }
+            let both_classes = columns > out.len() - at;
+            finish_row(settings.family, Scale::Response, both_classes, &mut out, at);
+        }
+        out.iter().all(|value| value.is_finite()).then_some(())?;
+        Array2::from_shape_vec((x.nrows(), columns), out).ok()
     }
 
     /// The centred columns in the order of `X`, and each parameter's place in the recursion.
