@@ -53,6 +53,7 @@ pub struct Fit {
     /// The columns that are the base of a factor, whose coefficients are held at zero.
     pub bases: Vec<usize>,
     /// For a pooled stream, its own estimate of its distance from the exact fit, in noise floors.
+    /// The covariance counts the part of that which is due to sampling.
     pub stream_error: Option<f64>,
     /// Newton iterations made.
     pub n_iter: u64,
